@@ -1,0 +1,1 @@
+"""What every process shares: messages, bus, link faults and the scenario schema."""

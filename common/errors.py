@@ -1,0 +1,39 @@
+"""The three kinds of failure: the user's input, a peer's message, and the run itself."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """Bad input. Each of `problems` names the file, the field and the remedy. Exit status 2."""
+
+    def __init__(self, *problems: str) -> None:
+        super().__init__(*problems)
+        self.problems = list(problems)
+
+    def __str__(self) -> str:
+        return "\n".join(self.problems)
+
+
+class RunError(RuntimeError):
+    """The run could not go on. Exit status 1."""
+
+
+class PeerError(Exception):
+    """A message that is dropped and counted under `kind`."""
+
+    def __init__(self, kind: str, detail: str = "") -> None:
+        super().__init__(f"{kind}: {detail}" if detail else kind)
+        self.kind = kind
+
+
+def suggest(word: object, choices: Iterable[object]) -> str:
+    """The remedy for an unknown name: the nearest choice, or else the first few."""
+    names = [str(choice) for choice in choices]
+    folded = {name.casefold(): name for name in names}
+    near = get_close_matches(str(word).casefold(), folded, n=1)
+    if near:
+        return f"did you mean {folded[near[0]]!r}?"
+    if not names:
+        return "there are none"
+    return "choose from " + ", ".join(names[:12]) + (", ..." if len(names) > 12 else "")

@@ -1,0 +1,8 @@
+"""Sizes past which input is refused, all well above real use."""
+
+MAX_SCENARIO_BYTES = 8 * 2**20
+MAX_FILE_BYTES = 512 * 2**20  # a network or a profile, also once unpacked
+MAX_BUSES = 100_000
+MAX_DERS = 10_000
+MAX_STEPS = 400 * 86_400
+MAX_DELAY_S = 600.0  # a message that is drawn a longer delay is lost

@@ -1,0 +1,1 @@
+"""Gathers measurements; broadcasts head power, its reference and the constraint values."""

@@ -1,0 +1,1 @@
+"""One PV inverter or battery: its probe, its primal and dual variables, its controller."""

@@ -1,0 +1,1 @@
+"""The physical world: feeder, profiles, devices, power flow, meters and recording."""
