@@ -66,7 +66,7 @@ def _parents(buses: int, trunk: int, rng: np.random.Generator) -> NDArray[np.int
     return np.array(parent, np.intp)
 
 
-def _stretch(parent: NDArray[np.intp], z_pu: NDArray[np.complex128], s_pu: NDArray[np.complex128]) -> float:
+def _stretch(parent: NDArray[np.intp], z_pu: NDArray[np.inexact], s_pu: NDArray[np.inexact]) -> float:
     """The factor on all lengths that gives the lowest voltage we aim at, by backward/forward sweeps."""
     size = len(parent)
     rows = np.flatnonzero(parent)
