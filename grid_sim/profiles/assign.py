@@ -1,0 +1,94 @@
+"""Which columns drive which loads or devices."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from common.errors import InputError, suggest
+from grid_sim.profiles.cells import fold, split_unit
+from grid_sim.profiles.source import listing, quote
+from grid_sim.profiles.table import Table
+
+
+@dataclass(frozen=True)
+class Group:
+    """The sum of `columns` is one series, which `targets` follow."""
+
+    columns: list[int]
+    targets: list[int]
+
+
+def value_columns(table: Table, time_columns: Sequence[int]) -> list[int]:
+    """The columns that the scenario names, or else all that hold numbers."""
+    spec = table.source.spec
+    if spec.column is not None:
+        return [table.find(spec.column, "column")]
+    if spec.columns:
+        return list(dict.fromkeys(table.find(name, f"columns.{key}") for key, name in spec.columns.items()))
+    kinds = {c: table.kind(c) for c in range(len(table.columns)) if c not in time_columns}
+    found = [column for column, kind in kinds.items() if kind == "number"]
+    for column, kind in kinds.items():
+        if kind == "text" and (not found or table.cell(column, 0)[:1] in set("0123456789$(")):
+            if not found:
+                return [column]  # reading it names the first cell that is not a number
+            table.source.warn(f"{quote(table.name(column))} holds text, not numbers, and is not used")
+    if not found:
+        raise table.source.error("has no column of values; add one, or check the separator")
+    return found
+
+
+def assign(table: Table, columns: list[int], names: Sequence[str], active: list[int]) -> list[Group]:
+    """`active` are the targets whose nominal power is not zero."""
+    source, spec = table.source, table.source.spec
+    everyone = list(range(len(names)))
+    if spec.combine == "deal":
+        hands = active or everyone
+        count = min(len(columns), len(hands))
+        return [Group(columns[turn::count], hands[turn::count]) for turn in range(count)]
+    if spec.combine == "sum" or spec.column is not None:
+        return [Group(columns, everyone)]
+
+    exact, folded = defaultdict(list), defaultdict(list)
+    for target, name in enumerate(names):
+        exact[name].append(target)
+        folded[fold(name)].append(target)
+    if spec.columns:
+        groups = [
+            Group([table.find(column, f"columns.{name}")], exact.get(name) or folded.get(fold(name), []))
+            for name, column in spec.columns.items()
+        ]
+        unknown = [name for name, group in zip(spec.columns, groups, strict=True) if not group.targets]
+        if unknown:
+            key = source.key("columns")
+            raise InputError(
+                *(f"{key}: nothing is named {name!r}; {suggest(name, exact)}" for name in unknown)
+            )
+    else:
+        groups = []
+        for column in columns:
+            name = table.name(column)
+            if targets := exact.get(name) or folded.get(fold(name)) or folded.get(split_unit(name)[0]):
+                groups.append(Group([column], targets))
+        if len(columns) == 1 and (not groups or table.name(columns[0]) == "0"):  # "0" is pandas' default
+            return [Group(columns, everyone)]
+        if not groups:
+            raise source.error(
+                f"has the value columns {listing([table.name(column) for column in columns])}; "
+                f"set {source.key('column')} to one, map them with {source.key('columns')}, "
+                f'or use all with {source.key("combine")} = "sum" or "deal"'
+            )
+        used = {group.columns[0] for group in groups}
+        if spare := [table.name(column) for column in columns if column not in used]:
+            source.warn(f"nothing is named like the column(s) {listing(spare)}, which are not used")
+
+    owner: dict[int, Group] = {}
+    for group in groups:
+        for target in group.targets:
+            if owner.setdefault(target, group) is not group:
+                both = listing([table.name(each.columns[0]) for each in (owner[target], group)])
+                raise source.error(
+                    f"{both} both fit {names[target]!r}; choose one in {source.key('columns')}"
+                )
+    if left := [names[target] for target in active if target not in owner]:
+        source.warn(f"no column for {listing(left)}; each stays at its nominal power")
+    return groups

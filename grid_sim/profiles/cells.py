@@ -1,0 +1,82 @@
+"""What a single cell or header looks like."""
+
+import re
+import unicodedata
+
+MISSING = frozenset(
+    {
+        "",
+        "-",
+        "--",
+        "\u2013",
+        "\u2014",
+        "?",
+        "na",
+        "n/a",
+        "#n/a",
+        "<na>",
+        "nan",
+        "nat",
+        "null",
+        "none",
+        "lost",
+    }
+)
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +)?"
+NUMBER = re.compile(
+    r"[-+\u2212]?(?:\d{1,3}(?:[,. '\u2019\xa0\u202f]\d{3})+|\d+|(?=[.,]\d))(?:[.,]\d*)?(?:e[-+]?\d+)?", re.I
+)
+DATE = re.compile(
+    rf"{_WEEKDAY}(?:\d{{1,4}}[-/.] ?\d\d?[-/.] ?\d{{1,4}}|\d\d?\.?[- /]?{_MONTH}[-, /]*\d{{2,4}}"
+    rf"|{_MONTH} \d\d?,? \d{{4}})",
+    re.I,
+)
+CLOCK = re.compile(r"(?:\d+ days?,? |\d{8}[ T:]|\d\d?/\d\d? +)?\d+:\d\d", re.I)
+SPAN = re.compile(r"(?:\d+(?:\.\d+)? ?(?:ms|s|sec|min|h|days?) ?)+|P(?:\d+D)?T[\d.HMS]+", re.I)
+
+_UNITS = {
+    **{unit.lower(): unit for unit in ("W", "kW", "MW", "W/m2", "pu", "%", "Wh", "kWh", "MWh")},
+    **dict.fromkeys(("watt", "watts"), "W"),
+    **dict.fromkeys(("wm2", "w/m^2", "wm-2", "w_m2", "w m-2"), "W/m2"),
+    **dict.fromkeys(("p.u.", "p.u", "mult", "multiplier"), "pu"),
+    **dict.fromkeys(("percent", "pct"), "%"),
+}
+_UNIT = "|".join(map(re.escape, sorted(_UNITS, key=len, reverse=True)))
+_UNIT_AT_END = re.compile(rf"(?:^|[\s_,/(\[]+(?:in[ _])?)({_UNIT})[\s)\]]*$")
+_UNIT_INSIDE = re.compile(r"(?<![a-z0-9])([km]wh?|wh|w/m\^?2|(?<=[(\[])w(?=[)\]]))(?![a-z0-9/])")
+_NOT_POWER = re.compile(
+    r"(?<![a-z0-9])([km]?var|kv|volts?|amps?|deg ?c|°c|hz|k?whr?/m\^?2|kw/m\^?2)[\s)\]]*$"
+)
+
+
+def fold(name: str) -> str:
+    """A name without its letter case, spacing or Unicode form."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
+
+
+def is_time(cell: str) -> bool:
+    return bool(CLOCK.match(cell) or SPAN.fullmatch(cell) or (DATE.match(cell) and not is_number(cell)))
+
+
+def is_number(cell: str) -> bool:
+    return len(cell) < 400 and bool(NUMBER.fullmatch(cell))
+
+
+def is_value(cell: str) -> bool:
+    return is_number(cell) or is_time(cell)
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in MISSING
+
+
+def split_unit(header: str) -> tuple[str, str | None]:
+    """The folded name and the unit in a header such as "Load 1 [kW]" or "load_1_kw"."""
+    text = unicodedata.normalize("NFKC", header[:200]).casefold()
+    if found := _NOT_POWER.search(text):
+        return fold(header), found[1]
+    if found := _UNIT_AT_END.search(text):
+        return fold(text[: found.start()]), _UNITS[found[1]]
+    found = _UNIT_INSIDE.search(text)
+    return fold(header), _UNITS[found[1]] if found else None

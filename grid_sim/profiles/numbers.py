@@ -1,0 +1,79 @@
+"""Columns of text as numbers, under either decimal mark."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from grid_sim.profiles.source import quote
+from grid_sim.profiles.table import Table, missing
+
+_GROUPING = "[ '\u2019\xa0\u202f]"
+_SCIENTIFIC = r"[-+]?\d+\.\d+[eE][-+]?\d+"
+_FORM = {
+    mark: rf"^[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:(?:[{other}]|{_GROUPING})\d{{3}})+)"
+    rf"(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?$"
+    for mark, other in (".,", ",.")
+}
+
+
+def numbers(table: Table, column: int) -> NDArray[np.float64]:
+    """The values of a column, NaN where one is missing."""
+    cells = table.columns[column]
+    if pa.types.is_string(cells.type):
+        cells = _parse(table, column)
+    values = cells.to_numpy(zero_copy_only=False, writable=True)
+    if (huge := np.abs(values) > 1e30).any():
+        raise _not_a_number(table, column, int(huge.argmax()))
+    return values
+
+
+def _parse(table: Table, column: int) -> pa.Array:
+    cells = table.columns[column]
+    cells = pc.if_else(missing(cells), None, pc.replace_substring(cells, "\u2212", "-"))
+    mark = table.source.spec.decimal or _decimal_mark(table, column, cells)
+    scientific = _match(cells, f"^{_SCIENTIFIC}$")
+    bad = pc.index(pc.or_(_match(cells, _FORM[mark]), scientific), False).as_py()
+    if bad >= 0:
+        raise _not_a_number(table, column, bad)
+    if mark == ",":
+        cells = pc.if_else(
+            scientific, cells, pc.replace_substring(pc.replace_substring(cells, ".", ""), ",", ".")
+        )
+    return pc.replace_substring_regex(cells, rf",|^\+|{_GROUPING}", "").cast(pa.float64())
+
+
+def _decimal_mark(table: Table, column: int, cells: pa.Array) -> str:
+    """The mark that the column's own cells prove, else the one that the other columns do."""
+    if mark := _proven_mark(cells):
+        return mark
+    comma, point = (pc.index(_match(cells, rf"^[-+]?\d+[{mark}]\d{{3}}$"), True).as_py() for mark in ",.")
+    if comma < 0 and point < 0:
+        return "."
+    for other in table.columns:
+        if pa.types.is_string(other.type) and (mark := _proven_mark(other[:: max(1, len(other) // 500)])):
+            return mark
+    # 1.234 alone is a decimal; beside 987 it may as well be a thousand.
+    if comma < 0 and not pc.any(_match(cells, r"^[-+]?\d{3}$")).as_py():
+        return "."
+    index = comma if comma >= 0 else point
+    raise table.source.unclear_decimal(table.cell(column, index), table.row(index))
+
+
+def _proven_mark(cells: pa.Array) -> str | None:
+    point, comma = (_match(cells, _FORM[mark]) for mark in ".,")
+    points = pc.sum(pc.and_not(pc.and_not(point, comma), _match(cells, f"^{_SCIENTIFIC}$"))).as_py() or 0
+    commas = pc.sum(pc.and_not(comma, point)).as_py() or 0
+    return "," if commas > points else "." if points else None
+
+
+def _match(cells: pa.Array, pattern: str) -> pa.Array:
+    return pc.match_substring_regex(cells, pattern)
+
+
+def _not_a_number(table: Table, column: int, index: int) -> Exception:
+    return table.source.error(
+        f"{quote(table.cell(column, index))} in {quote(table.name(column))} is not a number like the others; "
+        "write a plain number with the same decimal mark, or NaN for a missing value",
+        table.row(index),
+    )

@@ -1,0 +1,49 @@
+"""A file being read, and what there is to tell the user about it."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from common.errors import InputError
+from common.profile_spec import ProfileFile
+
+
+@dataclass(frozen=True)
+class Source:
+    path: Path
+    spec: ProfileFile
+    section: str | None  # the scenario's table that holds `spec`; None where the user has no such keys
+    warnings: list[str] = field(default_factory=list)
+
+    def key(self, name: str) -> str:
+        return f"{self.section}.{name}" if self.section else name
+
+    def error(self, text: str, row: int | None = None) -> InputError:
+        return InputError(self._place(text, row))
+
+    def warn(self, text: str, row: int | None = None) -> None:
+        self.warnings.append(self._place(text, row))
+
+    def unclear_decimal(self, cell: str, row: int | None = None) -> InputError:
+        remedy = f'set {self.key("decimal")} = "," or "."' if self.section else "write decimal points"
+        return self.error(f"the decimal mark of {quote(cell)} is ambiguous; {remedy}", row)
+
+    def _place(self, text: str, row: int | None) -> str:
+        return f"{self.path}: {text}" if row is None else f"{self.path}, row {row}: {text}"
+
+
+def quote(cell: object) -> str:
+    text = str(cell)
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def listing(names: list[str]) -> str:
+    return ", ".join(map(quote, names[:8])) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
+
+
+def span(seconds: float) -> str:
+    """A length of time as a scenario writes it."""
+    seconds = round(seconds, 6)
+    for unit, size in (("d", 86_400), ("h", 3600), ("min", 60)):
+        if seconds >= size and seconds % size == 0:
+            return f"{seconds / size:.0f}{unit}"
+    return f"{seconds:.10g}s"
