@@ -32,6 +32,8 @@ def value_columns(table: Table, time_columns: Sequence[int]) -> list[int]:
             if not found:
                 return [column]  # reading it names the first cell that is not a number
             table.source.warn(f"{quote(table.name(column))} holds text, not numbers, and is not used")
+        elif kind == "empty" and table.headers[column]:
+            table.source.warn(f"{quote(table.name(column))} is empty and is not used")
     if not found:
         raise table.source.error("has no column of values; add one, or check the separator")
     return found

@@ -38,6 +38,8 @@ SPAN = re.compile(r"(?:\d+(?:\.\d+)? ?(?:ms|s|sec|min|h|days?) ?)+|P(?:\d+D)?T[\
 _UNITS = {
     **{unit.lower(): unit for unit in ("W", "kW", "MW", "W/m2", "pu", "%", "Wh", "kWh", "MWh")},
     **dict.fromkeys(("watt", "watts"), "W"),
+    **dict.fromkeys(("k w", "k_w", "kilowatt", "kilowatts"), "kW"),
+    **dict.fromkeys(("megawatt", "megawatts"), "MW"),
     **dict.fromkeys(("wm2", "w/m^2", "wm-2", "w_m2", "w m-2"), "W/m2"),
     **dict.fromkeys(("p.u.", "p.u", "mult", "multiplier"), "pu"),
     **dict.fromkeys(("percent", "pct"), "%"),

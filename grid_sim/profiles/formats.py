@@ -33,6 +33,7 @@ def text_rows(data: bytes, source: Source) -> Iterator[Row]:
     separator = _separator(text, source)
     if separator == " ":
         text = re.sub(r"(?m) +$", "", re.sub(r"[ \t]+", " ", text))
+    text = re.sub(r"(?m)^[^\S\n]+$", "", text)  # so that only "" gives a row of one empty cell
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     start = 1
     try:
@@ -49,7 +50,7 @@ def _separator(text: str, source: Source) -> str:
     """The character between cells, judged on lines from all through the file."""
     lines = [line for line in text.split("\n") if line and not line.isspace() and line[0] != "#"]
     spread = lines[:: max(1, len(lines) // 500)]
-    sample = [_QUOTED.sub("0", line[:20_000]).strip(" ") for line in spread]
+    sample = [_QUOTED.sub("0e0", line[:20_000]).strip(" ") for line in spread]
     sample = [line for line in sample if re.search(r"(?:^|[\t;|, ])[-+\u2212.]?\d", line)]
     for separator in "\t;|":
         if 2 * sum(separator in line for line in sample) > len(sample):
@@ -75,7 +76,7 @@ def _is_one_column(lines: list[str], numbers: list[str], source: Source) -> bool
         return True
     head = [_QUOTED.sub("x", line).strip() for line in lines[:100]]
     first = next((i for i, line in enumerate(head) if is_number(line) or is_missing(line)), 0)
-    if first and "," in head[first - 1]:
+    if head[first].startswith(",") or (first and "," in head[first - 1]):
         return False
     leads = [line.partition(",")[0] for line in head[first:]]
     counts = all(lead.isdecimal() and len(lead) < 18 for lead in leads) and (
@@ -104,9 +105,8 @@ def workbook_rows(data: bytes, source: Source) -> Iterator[Row]:
         filled = []
         for sheet in book.worksheets:
             sheet.reset_dimensions()  # the stated size is often wrong
-            if any(
-                cell is not None for row in sheet.iter_rows(max_row=200, values_only=True) for cell in row
-            ):
+            top = sheet.iter_rows(max_row=200, values_only=True)
+            if any(is_value(_cell_text(cell).strip()) for row in top for cell in row):
                 filled.append(sheet.title)
         if filled:
             rows = book[_sheet(filled, source)].iter_rows(values_only=True)
@@ -164,7 +164,8 @@ def parquet_columns(data: bytes, source: Source) -> tuple[list[str], list[pa.Arr
         if sum(meta.schema.column(c).length for c in range(len(paths))) * meta.num_rows > MAX_FILE_BYTES:
             raise too_large(source)
         table = pq.ParquetFile(pa.BufferReader(data), read_dictionary=paths).read(use_threads=False)
-        names, columns = [], []
+        names: list[str] = []
+        columns: list[pa.Array] = []
         for name, chunked in zip(table.column_names, table.columns, strict=True):
             column = chunked.combine_chunks()
             if pa.types.is_nested(column.type):

@@ -100,7 +100,7 @@ def check_size(
         ]
     else:
         weights = np.bincount(series.column[driven], np.abs(series.scale[driven]), series.values.shape[1])
-        total = np.abs(series.values) @ weights
+        total: Floats = np.abs(series.values) @ weights.astype(np.float64)
         cases = [("", total, total.max(), np.abs(nominal_kw).sum(), np.abs(nominal_kw[driven]).sum())]
     for who, values, peak, most, own in cases:
         if most <= (1.0 if role == "reference" else 0.0):

@@ -43,18 +43,21 @@ def parse_stamps(table: Table, cells: pa.Array, header: str, added_s: Floats | f
                 "the times have changing offsets but no date; add the date, or drop them"
             )
         return unwrap(clock_s)
+    timed = np.asarray(pc.equal(parts.field("date"), ""))
+    if timed.mean() > 0.5 and not any("day" in text for text in texts):
+        _checked(np.where(timed, 0.0, np.nan), table, cells)
     if any("day" in text and text[0].isdigit() for text in texts):
         days = [re.fullmatch(r"(\d{1,6}) days?|", text) for text in texts]
         counts = _each(dates, [float(day[1] or 0) if day else np.nan for day in days])
         return _checked(counts, table, cells) * DAY_S + clock_s
 
-    offset_s = _offsets(table, cells, zones)
     readings = [
         _each(dates, [_day(text, day_first) for text in texts]) for day_first in _orders(table, header, texts)
     ]
     valid = [days for days in readings if not np.isnan(days).any()]
     if not valid:
         _checked(min(readings, key=lambda days: np.isnan(days).sum()), table, cells)
+    offset_s = _offsets(table, cells, zones)
     times = [from_first_midnight(table, days * DAY_S + clock_s, offset_s) for days in valid]
     if (differs := times[0] != times[-1]).any():
         index = int(differs.argmax())

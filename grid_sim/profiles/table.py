@@ -1,6 +1,7 @@
 """Finding the table in a file: its header, its data rows, and what to pass over."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
@@ -22,6 +23,10 @@ from grid_sim.profiles.source import Source, listing, quote
 _HEAD_ROWS = 300
 _FOOTER = re.compile(
     r"(?:grand )?(?:total|sum|summe|mean|average|min|max|end|source|note|generated|exported)", re.I
+)
+_SPOILT = re.compile(
+    r"(?i:[-+]?inf(?:inity)?|err(?:or)?)|#[A-Z/0]+[!?]"
+    r"|(?:[a-z]+ |[~<>=] ?)?[-+]?\d+[.,]\d+ ?\D{0,4}|[~<>]?\d+"
 )
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an .xls or password-protected workbook; save it as plain .xlsx or as CSV",
@@ -134,7 +139,7 @@ def _data_rows(
         first = cells[0] if cells else ""
         if not first[:1].isdigit():
             text = "".join(cells).strip()
-            if not text and cells != [""]:  # a lone "" is a missing value
+            if not text and (width > 1 or cells != [""]):  # a lone "" is a missing value
                 empty.append(number)
                 continue
             if (text[:1] == "#" and not text.isupper()) or [cell.strip() for cell in cells] in above:
@@ -166,14 +171,16 @@ def _first_data_row(head: list[list[str]], source: Source, targets: Collection[s
     named = {source.spec.column, *(source.spec.columns or {}).values()} - {None}
     headed = False
     for index, cells in enumerate(head):
-        if cells == [""]:
-            return index
         if not any(cells):
             continue
         if _is_data(cells, lead, usual, headed):
             names = set(cells)
             known = (named and named <= names) or (len(names) > 2 and names <= set(targets))
-            return index + bool(known and not headed and len(names) == len(cells))
+            if known and not headed and len(names) == len(cells):
+                return index + 1
+            while index and (above := head[index - 1]) and _belongs_to_data(above, lead, usual):
+                index -= 1
+            return index
         headed = headed or _filled(cells) >= usual
     return len(head)
 
@@ -181,18 +188,33 @@ def _first_data_row(head: list[list[str]], source: Source, targets: Collection[s
 def _is_data(cells: list[str], lead: int, usual: int, headed: bool) -> bool:
     """`usual` is how many cells a data row fills; `headed` is whether a row that wide lies above."""
     first = cells[lead] if lead < len(cells) else ""
+    if usual > 1 and _is_rule(cells):
+        return False
     if is_missing(first):
-        if not all(is_value(cell) or is_missing(cell) for cell in cells):
+        if _is_units(cells) or not all(is_value(cell) or is_missing(cell) for cell in cells):
             return False
         return bool(first) or headed or not all(cell.isdecimal() for cell in cells if cell)  # not ",0,1,2"
     if cells[0].startswith("#") or not is_value(first):
         return False
-    return headed or usual == 1 or _filled(cells) > 1  # a title may be a date or a number
+    # A title may be a date or a number.
+    return usual == 1 or _filled(cells) > 1 or (headed and len(cells) > 1)
+
+
+def _is_rule(cells: list[str]) -> bool:
+    """Only dashes: a line under the header, or a row that says there are no units."""
+    return not "".join(cells).strip("-")
+
+
+def _belongs_to_data(cells: list[str], lead: int, usual: int) -> bool:
+    """A missing or spoilt first value, which taken for a header would move every row by a step."""
+    if cells == [""]:
+        return usual == 1
+    return lead < len(cells) and bool(_SPOILT.fullmatch(unicodedata.normalize("NFKC", cells[lead][:40])))
 
 
 def _header(above: list[list[str]], filled: int) -> list[str]:
     """The last row above the data that is about as wide as it, with any row of units joined on."""
-    above = [cells for cells in above if not cells[0].lower().startswith("sep=")]
+    above = [cells for cells in above if not (cells[0].lower().startswith("sep=") or _is_rule(cells))]
     wide = [cells for cells in above if _filled(cells) >= max(filled - 1, 1) and len(cells) >= filled]
     wide = wide or [cells for cells in above if _filled(cells) > 1]
     if not wide:

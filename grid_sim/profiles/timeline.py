@@ -71,7 +71,7 @@ def read_timeline(table: Table, taken: Collection[str]) -> Timeline:
             f'has no time column; set {source.key("step")} to the time between rows, such as "1s" or "15min"'
         )
     else:
-        time_s = np.arange(len(table.rows)) * step
+        time_s = np.arange(len(table.rows), dtype=np.float64) * step
         if table.empty_rows and len(table.empty_rows) != len(table.rows) - 1:
             source.warn(
                 f"{len(table.empty_rows)} empty row(s) are left out and take no time; "
@@ -148,11 +148,17 @@ def _counts(table: Table, column: int) -> bool:
 
 def _from_stamps(table: Table, stamps: list[int], counted: list[int]) -> Floats:
     middle = {column: table.cell(column, len(table.rows) // 2) for column in stamps}
-    dates = [column for column in stamps if DATE.fullmatch(middle[column])]
+    # Workbooks and Parquet write a date with a time of midnight.
+    days = {
+        column: pc.replace_substring_regex(table.columns[column], r"[ T]00:00(?::00(?:\.0+)?)?$", "")
+        for column in stamps
+        if DATE.match(middle[column]) and len(stamps) + len(counted) > 1
+    }
+    dates = [column for column, cells in days.items() if not pc.any(pc.match_substring(cells, ":")).as_py()]
     clocks = [column for column in stamps if CLOCK.match(middle[column])]
     first = stamps[0]
     if dates and clocks and first in (dates[0], clocks[0]):
-        joined = pc.binary_join_element_wise(table.columns[dates[0]], table.columns[clocks[0]], " ")
+        joined = pc.binary_join_element_wise(days[dates[0]], table.columns[clocks[0]], " ")
         if (blank := pc.index(table.columns[clocks[0]], "").as_py()) >= 0:
             raise table.source.error("has no time of day; fill it in or delete the row", table.row(blank))
         return parse_stamps(table, joined, table.headers[dates[0]])
@@ -196,7 +202,7 @@ def _from_numbers(table: Table, counted: list[int]) -> Floats:
         raise source.error(
             f"the numbers in {quote(table.name(column))} do not say what time they are; "
             f"set {source.key('step')} "
-            'if they count the rows, name the column "time_s", "minute" or "hour", or write timestamps'
+            'if they count the rows, name the column "time_s", "minute" or "hour", or write them as dates'
         )
     stride = _usual_step(values) or 1.0
     if stride == step != 1:
