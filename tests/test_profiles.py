@@ -136,6 +136,7 @@ def test_a_stated_step(read, content):
         ("10,5\n12,25\n30,1\n40,7\n", {"step": "1h"}, r"profiles\.load\.decimal"),
         ("time;p_kw\n00:00;1,200\n01:00;987\n", {}, r"row 2: .*'1,200' is ambiguous"),
         ("time;p_kw\n00:00;987\n01:00;1.200\n", {}, r"row 3: .*'1.200' is ambiguous"),
+        ('time,p_kw,note\n0:00,1,"a\n1:00,2,b\n2:00,3,"c\n3:00,4,d', {}, "row 2: a quotation mark"),
         (CLEAN.replace("10.5", "10,5"), {}, "row 2: 3 cells"),
         (CLEAN.replace("30", "thirty"), {}, "row 4: 'thirty' in 'p_kw'"),
         (CLEAN.replace("02:00", "02:70"), {}, "row 4: '02:70' is not a time"),

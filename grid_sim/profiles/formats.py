@@ -33,13 +33,13 @@ def text_rows(data: bytes, source: Source) -> Iterator[Row]:
     separator = _separator(text, source)
     if separator == " ":
         text = re.sub(r"(?m) +$", "", re.sub(r"[ \t]+", " ", text))
-    text = re.sub(r"(?m)^[^\S\n]+$", "", text)  # so that only "" gives a row of one empty cell
+    text = re.sub(r"\n[^\S\n]+(?=\n|$)", "\n", text)  # so that only "" gives a row of one empty cell
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     start = 1
     try:
         for cells in reader:
-            if reader.line_num > start + 1 and sum(cell.count("\n") for cell in cells[-1:]) > 3:
-                raise source.error("a quotation mark is never closed; remove it", start)
+            if reader.line_num > start and re.search(rf"\n\d.*[{separator}\n]", separator.join(cells)):
+                raise source.error("a quotation mark is not closed on its line; remove it", start)
             yield start, cells
             start = reader.line_num + 1
     except csv.Error as error:

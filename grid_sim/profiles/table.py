@@ -165,8 +165,8 @@ def _first_data_row(head: list[list[str]], source: Source, targets: Collection[s
     filled = [cells for cells in head if any(cells)]
     lower = filled[len(filled) // 2 :][-20:]
     lead = min((i for cells in lower for i, cell in enumerate(cells[:50]) if is_value(cell)), default=None)
-    if lead is None:  # no data as yet: only a first row can be told from it
-        return min(len(head), 1)
+    if lead is None:  # no data as yet: only a header can be told from it
+        return int(bool(head) and not all(map(is_missing, head[0])))
     usual = min(map(_filled, lower))
     named = {source.spec.column, *(source.spec.columns or {}).values()} - {None}
     headed = False

@@ -158,7 +158,9 @@ def _from_stamps(table: Table, stamps: list[int], counted: list[int]) -> Floats:
     clocks = [column for column in stamps if CLOCK.match(middle[column])]
     first = stamps[0]
     if dates and clocks and first in (dates[0], clocks[0]):
-        joined = pc.binary_join_element_wise(days[dates[0]], table.columns[clocks[0]], " ")
+        times = pc.replace_substring_regex(table.columns[clocks[0]], r"^1 days?,? 0?0:", "24:")
+        times = pc.replace_substring_regex(times, "^0 days ", "")
+        joined = pc.binary_join_element_wise(days[dates[0]], times, " ")
         if (blank := pc.index(table.columns[clocks[0]], "").as_py()) >= 0:
             raise table.source.error("has no time of day; fill it in or delete the row", table.row(blank))
         return parse_stamps(table, joined, table.headers[dates[0]])
