@@ -55,7 +55,7 @@ def check_flags(
     if table in _COLUMNS and flag in columns:
         at = columns.index(flag)
         for label, row in zip(index, rows, strict=False):
-            if row[at] not in (True, False):
+            if at < len(row) and row[at] not in (True, False):
                 raise InputError(f"{where}: {table} {label}: {flag} is {row[at]!r}; write true or false")
 
 

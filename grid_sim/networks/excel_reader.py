@@ -12,12 +12,13 @@ from pandapower.io_utils import from_dict_of_dfs
 
 from common.errors import InputError
 from common.limits import MAX_FILE_BYTES
-from grid_sim.networks import guard
+from grid_sim.networks import decoding
 from grid_sim.networks.checks import check_flags, check_size, check_unpacked
 from grid_sim.networks.json_reader import upgrade
 from grid_sim.networks.notes import control_notes
 
 _RESAVE = "save the network again with pandapower.to_excel"
+# pandapower would pass these columns to its own decoder, so they are kept from it
 _JSON_COLUMNS = ("object", "recycle", "q_max_characteristic", "q_min_characteristic", "geo")
 _CELL = re.compile(rb"""\sr=["']([A-Za-z]{0,3})(\d{1,18})""")
 
@@ -37,16 +38,17 @@ def read_excel(data: bytes, path: Path) -> tuple[pp.pandapowerNet, list[str]]:
         raise InputError(f"{path}: not a pandapower network, as it has no sheet `bus`; {_RESAVE}")
     check_size(len(book["bus"]), str(path))
 
-    notes, sheets = [], {}
+    notes, sheets, objects = [], {}, {}
     for name, sheet in book.items():
         sheet = sheet[sheet.index.notna() | sheet.notna().any(axis=1)].copy()
-        if name in guard.CONTROL_TABLES:
+        if name in decoding.CONTROL_TABLES:
             notes += control_notes(name, [_class_name(cell) for cell in sheet.get("object", [])])
         elif not name.startswith("_") and name != "line_geodata":
             check_flags(name, list(sheet.columns), sheet.index, sheet.to_numpy(object), str(path))
             for column in sheet.columns.intersection(_JSON_COLUMNS):
-                sheet[column] = [
-                    _screened(cell, f"{path}: {name} {row}: {column}") for row, cell in sheet[column].items()
+                cells = sheet.pop(column).items()
+                objects[name, column] = [
+                    _decoded(cell, f"{path}: {name} {row}: {column}") for row, cell in cells
                 ]
             sheets[name] = sheet
 
@@ -58,6 +60,10 @@ def read_excel(data: bytes, path: Path) -> tuple[pp.pandapowerNet, list[str]]:
         _check_dtypes(sheets, path)
     geodata = sheets.pop("bus_geodata", None)
     net = from_dict_of_dfs(sheets)
+    for (name, column), values in objects.items():
+        if isinstance(net.get(name), pd.DataFrame):
+            values = [decoding.geo_text(value) for value in values] if column == "geo" else values
+            net[name][column] = pd.Series(values, net[name].index, object)
     if geodata is not None and {"x", "y"} <= set(geodata.columns):
         net["bus_geodata"] = geodata[["x", "y"]].assign(coords=None)
     return net, notes + upgrade(net)
@@ -84,7 +90,7 @@ def _check_archive(data: bytes, path: Path) -> None:
 def _check_dtypes(sheets: dict[str, pd.DataFrame], path: Path) -> None:
     """Name the cell that is not a number, before pandapower casts its column."""
     for element, column, dtype in sheets["dtypes"][["element", "column", "dtype"]].to_numpy():
-        if not guard.is_dtype(dtype):
+        if not decoding.is_dtype(dtype):
             raise InputError(f"{path}: {element}.{column} has the type {dtype!r}, not allowed; {_RESAVE}")
         if re.match("float|u?int", dtype) and column in sheets.get(element, ()):
             cells = sheets[element][column]
@@ -95,10 +101,10 @@ def _check_dtypes(sheets: dict[str, pd.DataFrame], path: Path) -> None:
                 )
 
 
-def _screened(cell: object, where: str) -> str:
+def _decoded(cell: object, where: str) -> object:
     try:
-        return guard.render(guard.parse(cell) if isinstance(cell, str) else None)
-    except guard.Refused as error:
+        return decoding.build(decoding.parse(cell)) if isinstance(cell, str) else None
+    except decoding.Refused as error:
         raise InputError(f"{where} {error}; empty the cell") from None
     except ValueError:
         raise InputError(f"{where} is not valid JSON; empty the cell") from None

@@ -8,8 +8,9 @@ import pandapower as pp
 
 from common.errors import InputError
 from common.files import decode
-from grid_sim.networks import guard
+from grid_sim.networks import decoding
 from grid_sim.networks.checks import check_flags, check_size
+from grid_sim.networks.decoding import Refused, Signed
 from grid_sim.networks.notes import control_notes
 
 _RESAVE = "save the network again with pandapower.to_json"
@@ -17,28 +18,26 @@ _ONLY_FOR_DRAWING = ("geopandas.geodataframe", "networkx")
 
 
 def read_json(data: bytes, path: Path) -> tuple[pp.pandapowerNet, list[str]]:
-    document = _parse(decode(data, path), path)
-    signed = isinstance(document, dict) and (document.get("_module"), document.get("_class")) == guard.NET
-    fields = document["_object"] if signed else document
-    if not isinstance(fields, dict) or not isinstance(fields.get("bus"), dict):
-        raise InputError(f"{path}: not a pandapower network, as it has no table `bus`; {_RESAVE}")
-
-    notes, members = [], []
+    fields = _fields(decode(data, path), path)
+    notes, built = [], {}
     for key, value in fields.items():
-        if key in guard.CONTROL_TABLES:
-            notes += control_notes(key, [found.name for found in guard.foreign_objects(value)])
-        elif isinstance(value, guard.Foreign) and value.module in _ONLY_FOR_DRAWING:
-            notes.append(f"ignored {key}, a {value.name}")
-        elif not key.startswith("_"):
-            _check_table(key, value, path)
-            try:
-                members.append(f"{json.dumps(key)}: {guard.render(value)}")
-            except guard.Refused as error:
-                raise InputError(f"{path}: {key} {error}; remove it and {_RESAVE}") from None
-    text = "{" + ", ".join(members) + "}"
-    if signed:
-        text = f'{{"_module": "{guard.NET[0]}", "_class": "{guard.NET[1]}", "_object": {text}}}'
-    net = pp.from_json_string(text)
+        try:
+            if key in decoding.CONTROL_TABLES:
+                notes += control_notes(key, decoding.class_names(value))
+            elif isinstance(value, Signed) and value.module in _ONLY_FOR_DRAWING:
+                notes.append(f"ignored {key}, a {value.name}")
+            elif not key.startswith("_"):
+                if decoding.is_frame(value):
+                    _check_table(key, value.members(), path)
+                built[key] = decoding.build(value)
+        except Refused as error:
+            raise InputError(f"{path}: {key} {error}; correct it, or {_RESAVE}") from None
+
+    if isinstance(built["bus"], dict):  # the oldest layout: each table a plain dict of columns
+        net = pp.from_json_dict(built)
+    else:
+        net = pp.create_empty_network()
+        net.update(built)
     return net, notes + upgrade(net)
 
 
@@ -50,30 +49,28 @@ def upgrade(net: pp.pandapowerNet) -> list[str]:
     return [f"converted from the format of pandapower {version}"] if changed else []
 
 
-def _parse(text: str, path: Path) -> Any:
+def _fields(text: str, path: Path) -> dict[str, Any]:
     try:
-        document = guard.parse(text)
-        # json.dump(pandapower.to_json(net), file) encodes twice
-        return guard.parse(document) if isinstance(document, str) else document
+        document = decoding.parse(text)
+        if isinstance(document, str):  # json.dump(pandapower.to_json(net), file) encodes twice
+            document = decoding.parse(document)
+        if isinstance(document, Signed):
+            if document.kind != decoding.NET:
+                raise Refused(f"holds a {'.'.join(document.kind)[:100]!r}, not a pandapower network")
+            document = document.members()
     except json.JSONDecodeError as error:
         raise InputError(f"{path}, line {error.lineno}: not valid JSON ({error.msg}); {_RESAVE}") from None
-    except guard.Refused as error:
+    except Refused as error:
         raise InputError(f"{path}: {error}; {_RESAVE}") from None
     except RecursionError:
         raise InputError(f"{path}: nested too deeply to be a network; {_RESAVE}") from None
+    if not isinstance(document, dict) or not isinstance(document.get("bus"), dict | Signed):
+        raise InputError(f"{path}: not a pandapower network, as it has no table `bus`; {_RESAVE}")
+    return document
 
 
-def _check_table(key: str, value: Any, path: Path) -> None:
-    """What pandas would hide: it pads a short row, and casts the text "false" to True."""
-    nested = value.get("_object") if isinstance(value, dict) else None
-    if not isinstance(nested, guard.Nested) or not {"columns", "index", "data"} <= nested.content.keys():
-        return
-    columns, index, rows = (nested.content[part] for part in ("columns", "index", "data"))
-    if key == "bus":
-        check_size(len(index), str(path))
-    for label, row in zip(index, rows, strict=False):
-        if len(row) != len(columns):
-            raise InputError(
-                f"{path}: {key} {label} has {len(row)} values for {len(columns)} columns; {_RESAVE}"
-            )
-    check_flags(key, columns, index, rows, str(path))
+def _check_table(key: str, members: dict[str, Any], path: Path) -> None:
+    if {"columns", "index", "data"} <= members.keys():
+        if key == "bus":
+            check_size(len(members["index"]), str(path))
+        check_flags(key, members["columns"], members["index"], members["data"], str(path))

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import pandapower as pp
 import pandas as pd
+from pandapower.control.util.characteristic import Characteristic
 from pandapower.io_utils import to_serializable
 
 from common.errors import InputError
-from grid_sim.networks import guard
+from grid_sim.networks import decoding
 from grid_sim.networks.checks import check_size
 
 
@@ -20,11 +21,11 @@ def network_to_json(net: pp.pandapowerNet) -> str:
     check_size(len(net.bus), "grid.network")
     fields = {}
     for key, value in net.items():
-        if key in guard.CONTROL_TABLES and isinstance(value, pd.DataFrame) and "object" in value:
+        if key in decoding.CONTROL_TABLES and isinstance(value, pd.DataFrame) and "object" in value:
             value = value.assign(object=[_signed(type(item), "{}") for item in value["object"]])
         if not str(key).startswith("_"):
             fields[str(key)] = _plain(value)
-    return json.dumps({"_module": guard.NET[0], "_class": guard.NET[1], "_object": fields}, indent=1)
+    return json.dumps({"_module": decoding.NET[0], "_class": decoding.NET[1], "_object": fields}, indent=1)
 
 
 def _signed(kind: type, content: str) -> dict[str, Any]:
@@ -49,7 +50,7 @@ def _plain(value: Any) -> Any:
         return _plain(value.tolist())
     if isinstance(value, list | tuple | set | frozenset | pd.Index):
         return [_plain(item) for item in value]
-    if any((kind.__module__, kind.__name__) in guard.CURVES for kind in type(value).__mro__):
+    if isinstance(value, Characteristic):
         return to_serializable(value)
     return str(value)
 
@@ -62,7 +63,7 @@ def _table(frame: pd.DataFrame) -> dict[str, Any]:
         "data": list(zip(*columns, strict=True)) if columns else [()] * len(frame),
     }
     dtypes = {
-        str(name): str(dtype) if guard.is_dtype(str(dtype)) else "object"
+        str(name): str(dtype) if decoding.is_dtype(str(dtype)) else "object"
         for name, dtype in frame.dtypes.items()
     }
     table = _signed(pd.DataFrame, json.dumps(content, separators=(",", ":")))

@@ -78,6 +78,8 @@ def parse_case(text: str, path: Path) -> Case:
                 )
             else:
                 assign(target, _value(value, statement, names, path), names)
+        except InputError:
+            raise
         except (ValueError, RecursionError) as error:
             reason = error if isinstance(error, NotUnderstood) else "it is malformed"
             shown = " ".join(code[:200].split())[:60]

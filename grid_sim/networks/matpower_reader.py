@@ -21,7 +21,11 @@ _COMPRESSED = 15  # the tag of a zlib-packed variable in a version 5 MAT-file
 
 
 def read_m(data: bytes, path: Path) -> tuple[pp.pandapowerNet, list[str]]:
-    return build_network(parse_case(decode(data, path), path), path)
+    try:
+        text = decode(data, path)
+    except InputError:  # only comments and strings can be other than ASCII, and neither is used
+        text = decode(data, path, "latin-1")
+    return build_network(parse_case(text, path), path)
 
 
 def read_mat(data: bytes, path: Path) -> tuple[pp.pandapowerNet, list[str]]:
