@@ -1,0 +1,99 @@
+"""The coordinator: a measurement goes in, a broadcast comes out."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from common import kernels
+from common.faults import Delays
+from common.kernels import Array, Engine
+from common.mailbox import COUNTERS, mailboxes, post, summary, take
+from common.messages import PU_PER_PERCENT, SLACK, Broadcast, CoordinatorConfig, Measurement
+
+RESELECT_EVERY = 8  # steps
+SWAP_MARGIN = 0.003  # a swap costs the agents what they knew of a constraint, so noise must not cause one
+
+
+class Coordinator:
+    def __init__(self, config: CoordinatorConfig) -> None:
+        plain = Engine(compiled=False)
+        self._delays = Delays([[config.path]], config.seed, config.start_s, plain)
+        self._boxes, self._due, self._count = mailboxes(1, math.ceil(self._delays.longest_s) + 2, plain)
+        self._flying: dict[int, tuple[Measurement, float]] = {}
+        buses, branches = config.buses, config.branches
+        self.inputs = 1 + buses + branches
+        self._buses = buses
+        sizes = [buses, buses, branches]
+        self._source = 1 + np.concatenate([np.arange(buses), np.arange(buses + branches)])
+        self._sign = np.repeat([-1.0, 1.0, PU_PER_PERCENT], sizes)
+        limits = [config.v_min_pu, -config.v_max_pu, -config.max_loading_percent * PU_PER_PERCENT]
+        self._offset = np.repeat(limits, sizes)
+        self._ids = np.arange(config.width, dtype=float)
+        self._layout = 0
+        self._selected_at = -RESELECT_EVERY
+        self._next_step = 0
+        self._nothing = np.zeros((3, 0))
+
+    def step(self, measurement: Measurement) -> Broadcast:
+        """Takes the measurement that leaves the meters as its step ends; returns that step's broadcast."""
+        step, box, due, count = measurement.step, self._boxes[0], self._due[0], self._count[0]
+        if step != self._next_step:  # back after a gap: what was in flight is lost
+            due[:], count[:] = [-1] * len(due), [0] * len(count)
+            self._flying.clear()
+        self._next_step = now = step + 1
+        if measurement.valid:
+            delay, echo = self._delays.at(step)[0]
+            post(box, due, count, step, now, now, delay, echo)
+            self._flying[step] = measurement, now + min(delay, echo)
+        arrived = self._flying.pop(box.newest) if take(box, due, count, now) else None
+        self._flying.pop(now - len(due), None)
+        if arrived is None:
+            return Broadcast(step, -1, float(now), 0.0, [0.0] * 3, self._nothing, 0, self._nothing[0])
+        (measured, _, p0_ref_kw, values), sent_s = arrived
+        g = values.take(self._source, axis=1) * self._sign + self._offset
+        if np.count_nonzero(values) < values.size:
+            g[:, : 2 * self._buses][values[:, self._source[: 2 * self._buses]] == 0] = SLACK
+        if len(self._ids) < g.shape[1]:
+            g = self._select(g, measured)
+        return Broadcast(step, measured, sent_s, p0_ref_kw, values[:, 0].tolist(), g, self._layout, self._ids)
+
+    def _select(self, g: Array, step: int) -> Array:
+        """The columns nearest to binding. A constraint keeps its column until a clearly nearer one needs it."""
+        held = self._ids.astype(np.intp)
+        if step - self._selected_at >= RESELECT_EVERY:
+            self._selected_at = step
+            nearness = g.mean(axis=0)
+            leaving = np.argsort(nearness[held], kind="stable")
+            outside = nearness.copy()
+            outside[held] = -np.inf
+            entering = np.argsort(-outside, kind="stable")[: len(held)]
+            swap = outside[entering] > nearness[held[leaving]] + SWAP_MARGIN
+            if swap.any():
+                held[leaving[swap]] = entering[swap]
+                self._ids, self._layout = held.astype(float), max(self._layout, step) + 1
+        return g.take(held, axis=1)
+
+    def link(self) -> dict[str, float]:
+        """What happened on the measurement link."""
+        return summary([getattr(self._boxes[0], name) for name in COUNTERS])
+
+    def snapshot(self) -> dict[str, Any]:
+        flying = [[m.step, m.p0_ref_kw, kernels.dump(m.values), at] for m, at in self._flying.values()]
+        return {
+            "parts": [kernels.dump(part[0]) for part in (self._boxes, self._due, self._count)],
+            "flying": flying,
+            "ids": self._ids.tolist(),
+            "steps": [self._layout, self._selected_at, self._next_step],
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        for part, data in zip((self._boxes, self._due, self._count), state["parts"], strict=True):
+            kernels.restore(part, 0, data)
+        for step, p0_ref_kw, data, at in state["flying"]:
+            self._flying[step] = (
+                Measurement(step, True, p0_ref_kw, np.frombuffer(data, "<f8").reshape(3, -1)),
+                at,
+            )
+        self._ids = np.array(state["ids"], float)
+        self._layout, self._selected_at, self._next_step = state["steps"]

@@ -1,0 +1,145 @@
+"""The `learned` controller: probe, estimate the sensitivities, take the model-based step."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from common.kernels import Array, Engine, Table, clip, kernel
+from common.messages import DUAL_SUM, NOMINAL, P_MAX, P_MIN, S_MAX, AgentConfig
+from der_agent.inbox import LAYOUT, Inbox, View
+from der_agent.laws import Law, write_plan
+from der_agent.model_based import Stepper, follow, memory, settle, stepper_of, update
+from der_agent.sensing import (
+    BATCH,
+    BATCH_XY,
+    MEMORY,
+    SUM_XX,
+    SUM_XY,
+    Channel,
+    observe,
+    revise,
+    surprised,
+    walsh,
+)
+
+HEAD_RIPPLE = 0.001  # of the head power, from the whole fleet's active probes
+VOLTAGE_RIPPLE_PU = 0.001  # from its reactive probes, while they are at full size
+Q_HEAD_SHARE = 0.04  # bounds the reactive probes before anything is known
+P_RATING_SHARE, Q_RATING_SHARE = 0.02, 0.15
+SETTLED_SHARE = 0.5  # of the full reactive probe, once the estimate is good
+AFTER_CHANGE = 0.02  # the weight that old evidence keeps when the grid has changed
+
+
+@dataclass(slots=True, kw_only=True)
+class Agent(Stepper):
+    period: int
+    head_scale_kw: float = 0.0
+    probe_p_kw: float = 0.0
+    probe_q_kvar: float = 0.0
+
+
+@kernel
+def _size_probes(a: Agent, q: Channel, s_max: float) -> None:
+    """Each agent takes an equal share of the ripple that the feeder is allowed."""
+    share = 1 / math.sqrt(a.fleet_size)
+    scale_kw = max(a.head_scale_kw, 0.1 * s_max)
+    a.probe_p_kw = min(P_RATING_SHARE * s_max, HEAD_RIPPLE * scale_kw * share)
+    a.probe_q_kvar = min(Q_RATING_SHARE * s_max, Q_HEAD_SHARE * scale_kw * share)
+    if q.steepest * a.probe_q_kvar > VOLTAGE_RIPPLE_PU * share:
+        a.probe_q_kvar = VOLTAGE_RIPPLE_PU * share / q.steepest
+    a.probe_q_kvar *= clip(10 * q.doubt, SETTLED_SHARE, 1.0)
+
+
+@kernel
+def _learn(a: Agent, p: Channel, q: Channel, evidence: Array, energy: Array, slopes: Array) -> None:
+    noise = energy / (4 * BATCH) + 1e-18
+    keep = MEMORY
+    if surprised(q, evidence[BATCH_XY, 1], evidence[SUM_XY, 1], evidence[SUM_XX, 1], noise):
+        keep, q.surprise = AFTER_CHANGE, 0.0
+    revise(p, evidence, 0, noise, keep, slopes)
+    revise(q, evidence, 1, noise, keep, slopes)
+    a.head_p, a.head_q = p.head, q.head
+    energy[:] = 0.0
+
+
+@kernel
+def _probe(a: Agent, p: Channel, q: Channel, step: int, device: Table, row: Table) -> None:
+    """Probe within the room that the setpoint leaves, so that both points are feasible and cost no energy."""
+    s_max = device[S_MAX]
+    widest = math.sqrt(max(0.0, s_max * s_max - a.q * a.q))
+    probe_p = max(0.0, min(a.probe_p_kw, device[P_MAX] - a.p, a.p - device[P_MIN], (widest - abs(a.p)) / 2))
+    far = abs(a.p) + probe_p
+    probe_q = clip(math.sqrt(max(0.0, s_max * s_max - far * far)) - abs(a.q), 0.0, a.probe_q_kvar)
+    write_plan(
+        row, a.p, a.q, probe_p * walsh(p.code, step, a.period), probe_q * walsh(q.code, step, a.period)
+    )
+
+
+@kernel
+def step_agents(
+    agents: Sequence[Agent],
+    ps: Sequence[Channel],
+    qs: Sequence[Channel],
+    evidence: Array,
+    energy: Array,
+    duals: Array,
+    own_ids: Array,
+    slopes: Array,
+    plans: Table,
+    members: Table,
+    views: Sequence[View],
+    heads: Table,
+    g: Array,
+    ids: Array,
+    telemetry: Table,
+    rows: Table,
+) -> None:
+    for n in range(len(agents)):
+        a, p, q, i = agents[n], ps[n], qs[n], members[n]
+        view, device = views[i], telemetry[i]
+        if not view.steer:
+            continue
+        follow(a, view, device)
+        if view.place >= 0:
+            head, values = heads[view.place], g[view.place]
+            if head[LAYOUT] != a.layout:
+                for j in np.nonzero(own_ids[n] != ids[view.place])[0]:
+                    own_ids[n, j], duals[n, j] = ids[view.place, j], 0.0
+                    evidence[n, :, :, j] = 0.0
+                    slopes[n, :, j] = 0.0
+                a.layout = head[LAYOUT]
+            first = a.head_scale_kw == 0
+            a.head_scale_kw += (abs(head[NOMINAL]) - a.head_scale_kw) * (1.0 if first else 0.01)
+            full = observe(p, q, view, head, values, evidence[n], energy[n])
+            if full:
+                _learn(a, p, q, evidence[n], energy[n], slopes[n])
+            if full or first:
+                _size_probes(a, q, device[S_MAX])
+            update(a, view, device, head, values, duals[n], slopes[n], plans[n])
+        settle(a, view, device, plans[n])
+        _probe(a, p, q, view.local_step, device, rows[i])
+        rows[i][DUAL_SUM] = a.dual_sum
+
+
+class Learned(Law):
+    def __init__(
+        self, configs: Sequence[AgentConfig], members: Sequence[int], inbox: Inbox, engine: Engine
+    ) -> None:
+        super().__init__(configs, members, inbox, engine)
+        count, width = len(configs), configs[0].width
+        period = max(BATCH, 1 << (2 * configs[0].fleet_size).bit_length())
+        self.parts = (
+            engine.records([Agent(**stepper_of(config), period=period) for config in configs]),
+            engine.records([Channel(2 * config.index + 1, -1.0, -1.0) for config in configs]),
+            engine.records([Channel(2 * config.index + 2, 0.0, 0.0) for config in configs]),
+            np.zeros((count, 3, 2, width)),
+            np.zeros((count, width)),
+            *memory(configs, inbox, engine),
+        )
+        self._fixed = (*self.parts, self.members, inbox.views, inbox.heads, inbox.g, inbox.ids)
+        self._step = engine.function(step_agents)
+
+    def step(self, step: int, telemetry: Table, rows: Table) -> None:
+        self._step(*self._fixed, telemetry, rows)

@@ -1,0 +1,168 @@
+"""The measurement-based primal-dual step, given sensitivities. `learned` takes the same step on its own."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from common.kernels import Array, Engine, Table, kernel, total
+from common.messages import DUAL_SUM, MINUS, NOMINAL, P_MAX, P_MIN, P_NOW, PLUS, Q_NOW, S_MAX, AgentConfig
+from common.safety import project
+from der_agent.inbox import LAYOUT, REFERENCE, Inbox, View
+from der_agent.laws import Law, Objective, first_ids, objective_of, own_gradient, write_plan
+from der_agent.method import dual_step, primal_step
+
+TRACKING_GAIN = 1.0  # the share of a head-power error that the fleet removes in one step
+VOLTAGE_GAIN = 1.0
+DUAL_RATE = 0.5  # the dual step times the dual regularisation
+CURVATURE_MEMORY = 0.98
+AGE_DAMPING = 0.1  # a step is taken by the share 1 / (1 + AGE_DAMPING * age)
+Q_STEP_RATIO = 4.0
+
+
+@dataclass(slots=True, kw_only=True)
+class Stepper(Objective):
+    fleet_size: int
+    tracking_curvature: float
+    head_p: float = -1.0  # how head power answers this device's p and q
+    head_q: float = 0.0
+    curvature_p: float = 0.0  # of the constraints that have been binding lately
+    curvature_q: float = 0.0
+    dual_sum: float = 0.0
+    available_kw: float = 0.0
+    follows_sun: bool = True
+    ratio: float = 1.0
+
+
+@kernel
+def follow(a: Stepper, view: View, device: Table) -> None:
+    """PV keeps its curtailment as the sun moves, so small steps cost no energy."""
+    if view.restart:
+        a.p, a.q = device[P_NOW], device[Q_NOW]
+    elif a.is_pv and a.follows_sun:
+        a.p += device[P_MAX] - a.available_kw
+    a.available_kw = device[P_MAX]
+
+
+@kernel
+def update(
+    a: Stepper, view: View, device: Table, head: Table, g: Array, duals: Array, slopes: Array, plans: Table
+) -> None:
+    """One primal-dual step. `slopes` has the constraints' sensitivities to p and to q."""
+    force_p, force_q, stiff_p, stiff_q = 0.0, 0.0, 0.0, 0.0
+    if len(duals) and (a.dual_sum > 0 or g.max() > 0):
+        mean = (g[PLUS] + g[MINUS] + g[NOMINAL]) / 3
+        duals[:] = dual_step(
+            duals, mean, DUAL_RATE / a.dual_regularisation, a.dual_regularisation, a.dual_max
+        )
+        for j in np.nonzero(duals)[0]:
+            force_p += duals[j] * slopes[0, j]
+            force_q += duals[j] * slopes[1, j]
+            stiff_p += slopes[0, j] * slopes[0, j]
+            stiff_q += slopes[1, j] * slopes[1, j]
+        a.dual_sum = total(duals)
+
+    # Each step is the inverse of the curvature that the whole fleet would meet if all were like this agent.
+    crowd = a.fleet_size / (a.dual_regularisation * VOLTAGE_GAIN)
+    a.curvature_p = max(crowd * stiff_p, CURVATURE_MEMORY * a.curvature_p)
+    a.curvature_q = max(crowd * stiff_q, CURVATURE_MEMORY * a.curvature_q)
+    step_p = 1 / (a.tracking_curvature * max(1.0, a.head_p * a.head_p) + a.curvature_p)
+    step_q = 1 / (2 * a.cost_q + a.tracking_curvature / Q_STEP_RATIO + a.curvature_q)
+    a.ratio = step_q / step_p
+
+    # The gradient belongs to the plan that was in force when the meters read, so the step starts there.
+    # Moves made since then are not made twice, whatever the delay.
+    p, q, age = a.p, a.q, view.age
+    then = plans[view.plan_step % len(plans)]
+    if view.plan_step >= 0 and then[0] == view.plan_step:
+        p, q, age = then[1], then[2], view.step - 1 - view.plan_step
+        if a.is_pv and a.follows_sun:
+            p += device[P_MAX] - then[3]
+    else:
+        step_p, step_q = step_p / (2 + 2 * abs(age)), step_q / (2 + 2 * abs(age))
+    pull = 2 * a.tracking_weight * ((head[PLUS] + head[MINUS] + head[NOMINAL]) / 3 - head[REFERENCE])
+    own_p, own_q = own_gradient(a, p, q, device)
+    p = primal_step(p, own_p + pull * a.head_p + force_p, step_p, a.primal_regularisation)
+    q = primal_step(q, own_q + pull * a.head_q + force_q, step_q, a.primal_regularisation)
+    share = 1 / (1 + AGE_DAMPING * abs(age))
+    a.p += share * (p - a.p)
+    a.q += share * (q - a.q)
+
+
+@kernel
+def settle(a: Stepper, view: View, device: Table, plans: Table) -> None:
+    """Project the setpoint, and remember it for the broadcast that will describe it."""
+    a.p, a.q = project(a.p, a.q, device[P_MIN], device[P_MAX], device[S_MAX], a.ratio)
+    now = plans[view.step % len(plans)]
+    now[0], now[1], now[2], now[3] = view.step, a.p, a.q, device[P_MAX]
+
+
+@kernel
+def step_agents(
+    agents: Sequence[Stepper],
+    duals: Array,
+    own_ids: Array,
+    slopes: Array,
+    plans: Table,
+    model: Array,
+    members: Table,
+    views: Sequence[View],
+    heads: Table,
+    g: Array,
+    ids: Array,
+    telemetry: Table,
+    rows: Table,
+) -> None:
+    for n in range(len(agents)):
+        a, i = agents[n], members[n]
+        view, device = views[i], telemetry[i]
+        if not view.steer:
+            continue
+        follow(a, view, device)
+        if view.place >= 0:
+            head = heads[view.place]
+            if head[LAYOUT] != a.layout:
+                for j in np.nonzero(own_ids[n] != ids[view.place])[0]:
+                    own_ids[n, j], duals[n, j] = ids[view.place, j], 0.0
+                    for k in range(2):
+                        slopes[n, k, j] = model[n, k, 1 + int(own_ids[n, j])]
+                a.layout = head[LAYOUT]
+            update(a, view, device, head, g[view.place], duals[n], slopes[n], plans[n])
+        settle(a, view, device, plans[n])
+        write_plan(rows[i], a.p, a.q, 0.0, 0.0)
+        rows[i][DUAL_SUM] = a.dual_sum
+
+
+def stepper_of(config: AgentConfig) -> dict[str, Any]:
+    """Steps in inverse proportion to the costs move the fleet straight along its optimal sharing."""
+    own = 2 * (config.der.number("cost_p") + config.der.number("cost_target"))
+    curvature = own * (1 + config.control.tracking_weight * config.fleet_flexibility) / TRACKING_GAIN
+    return objective_of(config) | {"fleet_size": config.fleet_size, "tracking_curvature": curvature}
+
+
+def memory(configs: Sequence[AgentConfig], inbox: Inbox, engine: Engine) -> tuple[Array, Array, Array, Table]:
+    """Each agent's duals, constraint ids, slopes and past plans."""
+    agents, width = len(configs), configs[0].width
+    plans = engine.table(np.full((agents, len(inbox.g), 4), -1.0))
+    return np.zeros((agents, width)), first_ids(configs), np.zeros((agents, 2, width)), plans
+
+
+class ModelBased(Law):
+    def __init__(
+        self, configs: Sequence[AgentConfig], members: Sequence[int], inbox: Inbox, engine: Engine
+    ) -> None:
+        super().__init__(configs, members, inbox, engine)
+        model = np.stack([np.frombuffer(config.sensitivities, "<f8").reshape(2, -1) for config in configs])
+        agents = [
+            Stepper(**stepper_of(config), head_p=float(own[0, 0]), head_q=float(own[1, 0]))
+            for config, own in zip(configs, model, strict=True)
+        ]
+        duals, ids, slopes, plans = memory(configs, inbox, engine)
+        slopes[:] = model[:, :, 1 : 1 + configs[0].width]
+        self.parts = (engine.records(agents), duals, ids, slopes, plans)
+        self._fixed = (*self.parts, model, self.members, inbox.views, inbox.heads, inbox.g, inbox.ids)
+        self._step = engine.function(step_agents)
+
+    def step(self, step: int, telemetry: Table, rows: Table) -> None:
+        self._step(*self._fixed, telemetry, rows)

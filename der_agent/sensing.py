@@ -1,0 +1,103 @@
+"""How an agent learns its own two columns of the Jacobian from its probes."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from common.kernels import Array, Table, clip, kernel, total
+from common.messages import MINUS, PLUS
+from der_agent.inbox import View
+
+BATCH = 32  # broadcasts between two revisions of the estimate
+MEMORY = 0.99  # the weight that old evidence keeps at each revision
+HEAD_DOUBT = 0.03  # how far the head's answer is expected from -1 for p and from 0 for q
+CHANGE = 6.0  # a batch that disagrees this many times more than noise would is evidence of a change
+
+# The rows of an agent's `evidence`, each for p and for q, with a column a constraint.
+BATCH_XY, SUM_XY, SUM_XX = range(3)
+
+
+@dataclass(slots=True)
+class Channel:
+    """What is known of one input, p or q, beyond the per-constraint sums."""
+
+    code: int
+    head_prior: float
+    head: float
+    batch_xx: float = 0.0
+    batch_head_xy: float = 0.0
+    batch_head_yy: float = 0.0
+    batch_size: int = 0
+    head_xx: float = 0.0
+    head_xy: float = 0.0
+    head_noise: float = 0.0
+    steepest: float = 0.0  # the largest constraint slope
+    doubt: float = 1.0  # the share of the estimate's energy that is noise
+    surprise: float = 0.0
+
+
+@kernel
+def walsh(code: int, step: int, period: int) -> float:
+    """+1 or -1. Different codes are exactly orthogonal over `period` steps, a power of two.
+
+    The steps of a period are shuffled, so that in a large fleet codes also differ within a few steps.
+    """
+    at = (step * 40503) % period
+    at = ((at ^ (at >> 3)) * 2531) % period
+    bits = (at ^ (at >> 5)) & code
+    for shift in (16, 8, 4, 2, 1):
+        bits ^= bits >> shift
+    return 1.0 - 2.0 * (bits & 1)
+
+
+@kernel
+def observe(
+    p: Channel, q: Channel, view: View, head: Table, g: Array, evidence: Array, energy: Array
+) -> bool:
+    """Pair half the difference of the probe slots with the probe applied then. True when a batch is full."""
+    response, head_response = g[PLUS] - g[MINUS], (head[PLUS] - head[MINUS]) / 2
+    evidence[BATCH_XY, 0] += view.probe_p_kw / 2 * response
+    evidence[BATCH_XY, 1] += view.probe_q_kvar / 2 * response
+    energy += response * response
+    for channel, probe in ((p, view.probe_p_kw), (q, view.probe_q_kvar)):
+        channel.batch_xx += probe * probe
+        channel.batch_head_xy += probe * head_response
+        channel.batch_head_yy += head_response * head_response
+        channel.batch_size += 1
+    return p.batch_size >= BATCH
+
+
+@kernel
+def surprised(channel: Channel, batch_xy: Array, sum_xy: Array, sum_xx: Array, noise: Array) -> bool:
+    """Whether recent batches have stopped agreeing with the estimate."""
+    if channel.batch_xx <= 0 or len(noise) == 0:
+        return False
+    known = np.maximum(sum_xx, 1e-300)
+    miss = batch_xy / channel.batch_xx - sum_xy / known
+    ratio = total(miss * miss / (noise * (1 / channel.batch_xx + 1 / known))) / len(noise)
+    channel.surprise = max(0.0, channel.surprise + ratio - CHANGE / 3)
+    return channel.surprise > CHANGE
+
+
+@kernel
+def revise(channel: Channel, evidence: Array, k: int, noise: Array, keep: float, slopes: Array) -> None:
+    """Fold the batch into a least-squares estimate, shrunk by the share of it that noise explains."""
+    evidence[SUM_XY, k] = keep * evidence[SUM_XY, k] + evidence[BATCH_XY, k]
+    evidence[SUM_XX, k] = keep * evidence[SUM_XX, k] + channel.batch_xx
+    if channel.batch_xx > 0 and len(noise):
+        raw = evidence[SUM_XY, k] / evidence[SUM_XX, k]
+        variance = noise / evidence[SUM_XX, k]
+        power = total(raw * raw / variance) / len(raw)
+        channel.doubt = 1 / max(1.0, power)
+        slopes[k] = (1 - channel.doubt) * raw
+        channel.steepest = math.sqrt((raw * raw).max())
+
+    channel.head_xx = keep * channel.head_xx + channel.batch_xx
+    channel.head_xy = keep * channel.head_xy + channel.batch_head_xy
+    prior = channel.batch_head_yy / channel.batch_size / (HEAD_DOUBT * HEAD_DOUBT) + 1e-300
+    estimate = (channel.head_xy + prior * channel.head_prior) / (channel.head_xx + prior)
+    channel.head = clip(estimate, -2.0, 1.0)
+
+    evidence[BATCH_XY, k] = 0.0
+    channel.batch_xx, channel.batch_head_xy, channel.batch_head_yy, channel.batch_size = 0.0, 0.0, 0.0, 0
