@@ -18,6 +18,7 @@ class Series:
     column: NDArray[np.intp]
     scale: NDArray[np.float64]
     hold: bool = False  # a value holds until the next; otherwise they are joined by straight lines
+    period_s: float | None = None  # after which it repeats
 
     @classmethod
     def constant(cls, values: NDArray[np.float64]) -> "Series":
@@ -25,6 +26,7 @@ class Series:
 
     def at(self, time_s: NDArray[np.float64]) -> NDArray[np.float64]:
         """One row a time, one column a target."""
+        time_s = time_s % self.period_s if self.period_s else time_s
         last = len(self.time_s) - 1
         before = np.clip(np.searchsorted(self.time_s, time_s, side="right") - 1, 0, last)
         values = self.values[before]

@@ -1,0 +1,186 @@
+"""A grid with its result folder: the journal, checkpoints, progress and the final metrics."""
+
+import logging
+import os
+import time
+import zlib
+from contextlib import ExitStack
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+from typing import Any
+
+import msgpack
+
+from common import folder as files
+from common.console import Progress
+from common.errors import InputError
+from common.faults import BLOCK
+from common.files import read_bytes, write_atomic
+from common.messages import Measurement
+from common.units import clock
+from common.validation import load_scenario
+from grid_sim import tables
+from grid_sim.core import Grid
+from grid_sim.networks import branches, bus_positions
+
+log = logging.getLogger("gridseek")
+CHECKPOINT_FORMAT = 1
+FLUSH_EVERY_S = 0.25  # of wall time: the most that a kill can cost
+PACKAGES = ("gridseek", "numpy", "scipy", "numba", "pandapower", "pandas", "pyzmq", "msgpack", "pydantic")
+
+
+class Session:
+    """Runs the scenario that `folder` holds, from its checkpoint if it has one."""
+
+    def __init__(self, folder: Path, progress: bool) -> None:
+        if files.read_json(folder / files.METRICS)["status"] in ("completed", "collapsed"):
+            raise InputError(
+                f"{folder}: --resume: this run has reached its end; there is nothing to go on with"
+            )
+        self.folder, self._exit = folder, ExitStack()
+        with ExitStack() as undo:
+            undo.enter_context(files.claim(folder))
+            self._log_to_file(undo)
+            self.scenario = load_scenario(folder / files.SCENARIO)
+            self.grid = Grid(self.scenario)
+            for note in self.grid.feeder.site.notes:
+                log.warning("note: %s", note)
+            self.members: dict[str, Any] = {"coordinator": None, "agents": {}}  # their last known states
+            self.incidents: list[dict[str, Any]] = []
+            self.resumed = self._resume()
+            self._journal = undo.enter_context((folder / files.JOURNAL).open("r+b" if self.resumed else "wb"))
+            self._journal.write(files.JOURNAL_HEADER)
+            self._journal.seek(8 * len(self.grid.columns) * self.grid.step, os.SEEK_CUR)
+            self._journal.truncate()
+            self._journal.flush()
+            (folder / files.TIMESERIES).unlink(missing_ok=True)
+            files.write_json(folder / files.LAYOUT, self._layout())
+            files.write_json(folder / files.METRICS, {"status": "running", "steps": self.grid.step})
+            self._progress = Progress(self.scenario.steps, self.grid.step, "step", progress)
+            undo.callback(self._progress.close)
+            self._exit = undo.pop_all()
+        self._written = self._first_step = self.grid.step
+        self._started = self._flushed = self._saved = self._now = time.monotonic()
+
+    def _log_to_file(self, undo: ExitStack) -> None:
+        handler = logging.FileHandler(self.folder / files.LOG, encoding="utf-8")
+        handler.setFormatter(logging.Formatter("%(asctime)s %(message)s"))
+        log.addHandler(handler)
+        undo.callback(handler.close)
+        undo.callback(log.removeHandler, handler)
+
+    def _layout(self) -> dict[str, Any]:
+        site = self.grid.feeder.site
+        xy = dict(zip(site.net.bus.index, bus_positions(site.net).tolist(), strict=True))
+        at, known = site.position, site.position.keys()
+        return {
+            "columns": self.grid.columns,
+            "buses": site.labels,
+            "xy": [xy[bus] for bus in site.buses],
+            "branches": [
+                [at[a], at[b], bool(closed)] for a, b, closed in branches(site.net) if {a, b} <= known
+            ],
+            "head": [at[bus] for bus in site.net.ext_grid.bus[site.head]],
+            "ders": {der.name: at[bus] for der, bus in zip(self.scenario.der, site.der_buses, strict=True)},
+        }
+
+    def advance(self, lag_s: float = 0.0) -> Measurement:
+        measurement = self.grid.advance(lag_s)
+        self._now = time.monotonic()
+        if self.grid.step % BLOCK == 0 or self._now - self._flushed > FLUSH_EVERY_S:
+            self.flush()
+        return measurement
+
+    def flush(self) -> None:
+        first, count = self._written % BLOCK, self.grid.step - self._written
+        self._journal.write(self.grid.rows[first : first + count].data)
+        self._journal.flush()
+        self._written, self._flushed = self.grid.step, self._now
+        self._progress.update(self.grid.step)
+
+    def incident(self, who: str, what: str, level: int = logging.WARNING) -> None:
+        log.log(level, "%s: %s %s", clock(self.grid.time_s), who, what)
+        if len(self.incidents) < 10_000:
+            self.incidents.append({"time_s": self.grid.time_s, "who": who, "what": what})
+
+    @property
+    def checkpoint_due(self) -> bool:
+        return self._now - self._saved >= self.scenario.membership.checkpoint_every
+
+    def checkpoint(self) -> None:
+        """Call it when the step's plans are in and `members` holds the states that go with them."""
+        self.flush()
+        os.fsync(self._journal.fileno())
+        state = msgpack.packb(
+            {"grid": self.grid.snapshot(), "members": self.members, "incidents": self.incidents}
+        )
+        envelope = {"format": CHECKPOINT_FORMAT, "check": self._checksum(state), "state": state}
+        write_atomic(self.folder / files.CHECKPOINT, msgpack.packb(envelope))
+        self._saved = time.monotonic()
+
+    def _checksum(self, state: bytes) -> int:
+        return zlib.crc32(state, zlib.crc32(read_bytes(self.folder / files.SCENARIO)))
+
+    def _resume(self) -> bool:
+        path = self.folder / files.CHECKPOINT
+        if not path.exists():
+            return False
+        try:
+            envelope = msgpack.unpackb(path.read_bytes())
+            if envelope["format"] != CHECKPOINT_FORMAT:
+                raise InputError(f"{path}: format: this gridseek reads {CHECKPOINT_FORMAT}; upgrade gridseek")
+            if envelope["check"] != self._checksum(envelope["state"]):
+                raise ValueError
+            state = msgpack.unpackb(envelope["state"])
+            self.grid.restore(state["grid"])
+            if files.journal_steps(self.folder, len(self.grid.columns)) < self.grid.step:
+                raise ValueError
+        except InputError:
+            raise
+        except (ValueError, KeyError, TypeError, OSError):
+            raise InputError(
+                f"{path}: it is damaged, or the scenario or journal has changed since; "
+                "undo the change, or delete it to run from the start"
+            ) from None
+        self.members, self.incidents = state["members"], state["incidents"]
+        self.incident("the run", "resumed from its checkpoint", logging.INFO)
+        return True
+
+    def finish(self, status: str, reason: str, measurement_link: Any = None, **more: Any) -> dict[str, Any]:
+        """Write the table and the metrics. A run that can go on keeps its journal and checkpoint."""
+        grid, elapsed_s = self.grid, time.monotonic() - self._started
+        with self._exit:
+            self.flush()
+            self._progress.close()
+            if grid.collapse:
+                status, reason = "collapsed", grid.collapse
+            metrics = tables.score_journal(self.folder, self.scenario, grid.columns)
+            for own, links in zip(metrics["agents"].values(), grid.links(), strict=False):
+                own |= links
+            metrics = {"status": status, "reason": reason} | metrics | more
+            metrics |= {
+                "measurement_link": measurement_link,
+                "incidents": self.incidents,
+                "notes": grid.feeder.site.notes,
+                "solvers": sorted(grid.feeder.solvers_used),
+                "steps_per_s": (grid.step - self._first_step) / max(elapsed_s, 1e-9),
+                "versions": _versions(),
+            }
+            tables.write_timeseries(self.folder, grid.columns)
+            files.write_json(self.folder / files.METRICS, metrics)
+            if status in ("completed", "collapsed"):
+                self._journal.close()
+                (self.folder / files.JOURNAL).unlink()
+                (self.folder / files.CHECKPOINT).unlink(missing_ok=True)
+            log.debug("%s after %d steps %s", status, grid.step, reason)
+        return metrics
+
+
+def _versions() -> dict[str, str]:
+    found = {}
+    for package in PACKAGES:
+        try:
+            found[package] = version(package)
+        except PackageNotFoundError:
+            found[package] = "not installed"
+    return found
