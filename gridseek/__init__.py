@@ -1,1 +1,45 @@
-"""The front door."""
+"""Co-simulation of solar inverters and batteries that steer a feeder without a model of it."""
+
+import importlib
+import importlib.util
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from common.errors import InputError, RunError
+    from der_agent.plugins import Controller, Observation, Signal
+    from gridseek.api import run
+    from gridseek.result import Result, load
+
+__all__ = ["Controller", "InputError", "Observation", "Result", "RunError", "Signal", "load", "run"]
+
+# Each name is imported on first use, so that a command or an agent starts without pandas and pandapower.
+_HOMES = {
+    "Controller": "der_agent.plugins",
+    "InputError": "common.errors",
+    "Observation": "der_agent.plugins",
+    "Result": "gridseek.result",
+    "RunError": "common.errors",
+    "Signal": "der_agent.plugins",
+    "load": "gridseek.result",
+    "run": "gridseek.api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'gridseek' has no attribute {name!r}")
+    return getattr(importlib.import_module(_HOMES[name]), name)
+
+
+def _refuse_shadows() -> None:
+    root = Path(__file__).resolve().parent.parent
+    for name in ("common", "coordinator", "der_agent", "grid_sim"):
+        spec = importlib.util.find_spec(name)
+        if spec and spec.origin and Path(spec.origin).resolve().parent != root / name:
+            raise ImportError(
+                f"{spec.origin} hides gridseek's own package {name!r}. Rename it, or run your script with `python -P`."
+            )
+
+
+_refuse_shadows()

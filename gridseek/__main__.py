@@ -1,0 +1,5 @@
+import sys
+
+from gridseek.cli import main
+
+sys.exit(main())

@@ -1,0 +1,104 @@
+"""`gridseek.run`."""
+
+import tempfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from common import folder as files
+from common.errors import InputError, RunError
+from common.options import SHORTHANDS
+from common.scenario import Scenario
+from common.validation import Source, load_scenario
+from gridseek.result import Result
+
+
+def run(
+    scenario: Source = "paper",
+    *,
+    out: str | Path | None = None,
+    embedded: bool = True,
+    network: Any = None,
+    controller: str | None = None,
+    start: str | float | None = None,
+    duration: str | float | None = None,
+    seed: int | None = None,
+    delay: str | float | None = None,
+    jitter: str | float | None = None,
+    loss: float | None = None,
+    noise: float | None = None,
+    set: Mapping[str, Any] | None = None,
+    overwrite: bool = False,
+    report: bool = True,
+    progress: bool = False,
+) -> Result:
+    """Run a scenario: a file, a bundled name, or a dict in the shape of the file.
+
+    The arguments are those of `gridseek run`; `network` may be a pandapower net. Without `out` the result
+    lies in a temporary folder, with no report, for as long as the `Result` lives. A collapse is a result.
+    Bad input raises `InputError`, and a run that fails raises `RunError`.
+    """
+    given = (controller, start, duration, seed, delay, jitter, loss, noise)
+    overrides = {
+        key: value for key, value in zip(SHORTHANDS.values(), given, strict=True) if value is not None
+    }
+    overrides = {key: _plain(value) for key, value in (overrides | dict(set or {})).items()}
+    scratch = tempfile.TemporaryDirectory(prefix="gridseek-")
+    if network is not None:
+        overrides["grid.network"] = _network_source(network, Path(scratch.name))
+    folder = Path(scratch.name) / "result" if out is None else Path(out)
+    files.ensure_free(folder, overwrite)
+    files.create(folder, prepare(scenario, overrides), overwrite)
+    if embedded:
+        from gridseek.embedded import run_embedded
+
+        run_embedded(folder, progress)
+    else:
+        from gridseek.launcher import Launch, run_processes
+
+        run_processes(Launch(folder, progress=progress))
+    result = Result(folder)
+    result._owner = scratch
+    if result.status == "interrupted":
+        raise KeyboardInterrupt(f"the steps so far are in {folder}" if out else "")
+    if result.status not in ("completed", "collapsed"):
+        raise RunError(result.metrics["reason"])
+    if report and out is not None:
+        from gridseek.report import write_report
+
+        write_report(result)
+    return result
+
+
+def prepare(source: Source, overrides: Mapping[str, Any]) -> Scenario:
+    """A scenario that is about to be run: checked in full, and with its plug-in controllers loaded."""
+    from der_agent.core import LAWS
+    from der_agent.plugins import find
+    from grid_sim.core import inspect
+
+    scenario = load_scenario(source, overrides, inspect)
+    for name in {scenario.controller_of(der) for der in scenario.der} - LAWS.keys():
+        find(name)
+    return scenario
+
+
+def _plain(value: Any) -> Any:
+    """Paths, tuples and numpy's numbers as TOML would give them."""
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return str(value) if isinstance(value, Path) else value.tolist() if hasattr(value, "tolist") else value
+
+
+def _network_source(network: Any, scratch: Path) -> str:
+    if isinstance(network, str | Path):
+        return str(network)
+    if not hasattr(network, "bus"):
+        raise InputError(
+            f"network: a {type(network).__name__} will not do; pass a pandapower net, a file or a name"
+        )
+    from grid_sim.networks import network_to_json
+
+    (scratch / "network.json").write_text(network_to_json(network), encoding="utf-8")
+    return str(scratch / "network.json")

@@ -1,0 +1,42 @@
+"""The `gridseek` command."""
+
+import argparse
+import importlib
+import sys
+from collections.abc import Sequence
+
+from common.console import command
+
+COMMANDS = {
+    "run": ("gridseek.commands.run", "run a scenario and write its result"),
+    "check": ("gridseek.commands.check", "validate a scenario and show what was understood"),
+    "init": ("gridseek.commands.init", "write a scenario for a network, or a compose file for a scenario"),
+    "report": ("gridseek.commands.report", "write a result's report again, or export it to CSV"),
+    "sweep": ("gridseek.commands.sweep", "run a scenario over values of its keys"),
+    "study": ("gridseek.commands.study", "run a bundled experiment"),
+    "compare": ("gridseek.commands.compare", "run one scenario under several controllers"),
+    "grid": ("gridseek.commands.grid", "run the grid simulator alone"),
+    "coordinator": ("coordinator.cli", "run the coordinator alone"),
+    "agent": ("der_agent.cli", "run one DER's agent alone"),
+    "keys": ("gridseek.commands.keys", "make the keys for a run across hosts"),
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    argv = list(sys.argv[1:] if argv is None else argv)
+    parser = argparse.ArgumentParser(
+        prog="gridseek",
+        description="Co-simulate DERs that steer a feeder without a model of it.",
+        epilog="Exit status: 0 done, 1 the run failed, 2 bad input.",
+    )
+    commands = parser.add_subparsers(metavar="COMMAND", required=True)
+    for name, (module_name, summary) in COMMANDS.items():
+        own = commands.add_parser(
+            name, help=summary, description=summary.capitalize() + ".", allow_abbrev=False
+        )
+        if argv[:1] == [name]:
+            module = importlib.import_module(module_name)
+            module.add_arguments(own)
+            own.set_defaults(main=module.main)
+    args = parser.parse_args(argv or ["--help"])
+    return command(lambda: args.main(args))
