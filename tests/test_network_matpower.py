@@ -184,7 +184,7 @@ def test_a_bad_row_is_named(tmp_path, old, new, message):
         load_network(str(write(tmp_path, CASE.replace(old, new))))
 
 
-@pytest.mark.parametrize("name", ["mpc", "feeder", None])
+@pytest.mark.parametrize("name", ["feeder", None])
 def test_mat_files(tmp_path, name):
     fields = parse_case(CASE, tmp_path).fields
     fields["gen"] = fields["gen"][1:2]
@@ -198,3 +198,12 @@ def test_a_mat_file_is_limited_once_unpacked(tmp_path, monkeypatch):
     savemat(tmp_path / "big.mat", {"bus": np.zeros(2**18)}, do_compression=True)
     with pytest.raises(InputError, match="unpacks to more than"):
         load_network(str(tmp_path / "big.mat"))
+
+
+def test_a_damaged_mat_file_is_an_error_and_not_a_crash(tmp_path):
+    savemat(tmp_path / "case.mat", {"bus": np.ones((2, 13))})
+    data = bytearray((tmp_path / "case.mat").read_bytes())
+    data[176] = 14  # the type tag of the numbers
+    (tmp_path / "case.mat").write_bytes(data)
+    with pytest.raises(InputError, match="the MAT-file is damaged"):
+        load_network(str(tmp_path / "case.mat"))

@@ -2,21 +2,22 @@
 
 import io
 import struct
+import subprocess
+import sys
 import zlib
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandapower as pp
-from scipy.io import loadmat
 
 from common.errors import InputError
 from common.files import decode
+from grid_sim.networks import mat_worker
 from grid_sim.networks.checks import check_unpacked
 from grid_sim.networks.matlab_script import Case, parse_case
-from grid_sim.networks.matlab_values import Matrix
 from grid_sim.networks.matpower_model import build_network
 
+_TIMEOUT_S = 60
 _COMPRESSED = 15  # the tag of a zlib-packed variable in a version 5 MAT-file
 
 
@@ -35,19 +36,19 @@ def read_mat(data: bytes, path: Path) -> tuple[pp.pandapowerNet, list[str]]:
             f"{path}: not a MAT-file of version 5 to 7; write it with save('case.mat', 'mpc', '-v7')"
         )
     _check_packed_size(data, order, path)
-    variables = loadmat(io.BytesIO(data), simplify_cells=True)
-    cases = {name: value for name, value in variables.items() if isinstance(value, dict) and "bus" in value}
-    if len(cases) > 1 and "mpc" not in cases:
-        raise InputError(f"{path}: holds the cases {', '.join(cases)}; save one alone, or call it mpc")
-    fields = cases.get("mpc") or next(iter(cases.values()), variables)
-    return build_network(Case({k: _matrix(v) for k, v in fields.items() if not k.startswith("_")}), path)
-
-
-def _matrix(value: Any) -> Matrix:
-    numeric = isinstance(value, int | float) or (
-        isinstance(value, np.ndarray) and value.dtype.kind in "biufc"
-    )
-    return np.array(np.real(value), float, ndmin=2) if numeric else np.empty((0, 0))
+    damaged = InputError(f"{path}: the MAT-file is damaged; save it again")
+    command = [sys.executable, "-P", mat_worker.__file__]
+    try:
+        done = subprocess.run(command, input=data, capture_output=True, timeout=_TIMEOUT_S, check=False)
+    except subprocess.TimeoutExpired:
+        raise damaged from None
+    if done.returncode == mat_worker.AMBIGUOUS:
+        raise InputError(f"{path}: holds several cases; save one alone, or call it mpc")
+    if done.returncode:
+        raise damaged
+    with np.load(io.BytesIO(done.stdout), allow_pickle=False) as archive:
+        fields = {str(name): archive[f"arr_{at}"] for at, name in enumerate(archive["names"])}
+    return build_network(Case(fields), path)
 
 
 def _check_packed_size(data: bytes, order: str, path: Path) -> None:

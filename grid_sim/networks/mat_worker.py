@@ -1,0 +1,36 @@
+"""A script that turns a MAT-file on stdin into an .npz archive of its case on stdout.
+
+It runs in a process of its own because SciPy's reader can crash the interpreter on a damaged file.
+"""
+
+import io
+import sys
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.io import loadmat
+
+AMBIGUOUS = 3  # the exit status for several cases, none of them called mpc
+
+
+def _matrix(value: Any) -> NDArray[np.float64]:
+    if isinstance(value, int | float) or (isinstance(value, np.ndarray) and value.dtype.kind in "biufc"):
+        return np.array(np.real(value), float, ndmin=2)
+    return np.empty((0, 0))
+
+
+def main() -> None:
+    variables = loadmat(io.BytesIO(sys.stdin.buffer.read()), simplify_cells=True)
+    cases = {name: value for name, value in variables.items() if isinstance(value, dict) and "bus" in value}
+    if len(cases) > 1 and "mpc" not in cases:
+        sys.exit(AMBIGUOUS)
+    fields = cases.get("mpc") or next(iter(cases.values()), variables)
+    names = [name for name in fields if not name.startswith("_")]
+    archive = io.BytesIO()
+    np.savez(archive, *(_matrix(fields[name]) for name in names), names=np.array(names, str))
+    sys.stdout.buffer.write(archive.getvalue())
+
+
+if __name__ == "__main__":
+    main()
