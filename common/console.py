@@ -1,5 +1,6 @@
 """What every command does at the terminal: log lines, progress, and errors without a traceback."""
 
+import argparse
 import logging
 import signal
 import sys
@@ -100,3 +101,11 @@ class Interrupts:
     def __exit__(self, *_: object) -> None:
         for number, handler in self._before.items():
             signal.signal(number, handler)
+
+
+def run_role(package: str, cli: Any) -> int:
+    """`python -m package`, for a module with `add_arguments` and `main`."""
+    parser = argparse.ArgumentParser(prog=f"python -m {package}", allow_abbrev=False)
+    cli.add_arguments(parser)
+    args = parser.parse_args()
+    return command(lambda: cli.main(args), f"agent {args.name[0]}" if package == "der_agent" else package)

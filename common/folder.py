@@ -58,6 +58,13 @@ def ensure_free(folder: Path, overwrite: bool) -> None:
             raise InputError(f"{folder}: --out: it holds a result; name another folder, or add --overwrite")
 
 
+def ensure_resumable(folder: Path) -> None:
+    if read_json(folder / METRICS).get("status") in ("completed", "collapsed"):
+        raise InputError(f"{folder}: --resume: this run has reached its end; there is nothing to go on with")
+    with claim(folder):
+        pass
+
+
 def create(folder: Path, scenario: Scenario, overwrite: bool = False) -> None:
     """Start a result: the resolved scenario and a copy of its inputs. Overwriting removes only our files."""
     ensure_free(folder, overwrite)

@@ -33,10 +33,6 @@ class Session:
     """Runs the scenario that `folder` holds, from its checkpoint if it has one."""
 
     def __init__(self, folder: Path, progress: bool) -> None:
-        if files.read_json(folder / files.METRICS)["status"] in ("completed", "collapsed"):
-            raise InputError(
-                f"{folder}: --resume: this run has reached its end; there is nothing to go on with"
-            )
         self.folder, self._exit = folder, ExitStack()
         with ExitStack() as undo:
             undo.enter_context(files.claim(folder))
@@ -93,7 +89,7 @@ class Session:
 
     def flush(self) -> None:
         first, count = self._written % BLOCK, self.grid.step - self._written
-        self._journal.write(self.grid.rows[first : first + count].data)
+        self._journal.write(self.grid.rows[first : first + count].tobytes())
         self._journal.flush()
         self._written, self._flushed = self.grid.step, self._now
         self._progress.update(self.grid.step)

@@ -1,0 +1,157 @@
+"""Messages on a socket: one frame, one msgpack map, checked by pydantic. docs/protocol.md describes them."""
+
+import math
+from collections.abc import Callable
+from typing import Annotated, Any, Literal, NotRequired
+
+import msgpack
+import numpy as np
+from pydantic import ConfigDict, Field, TypeAdapter, with_config
+from typing_extensions import TypedDict
+
+from common.errors import PeerError
+from common.kernels import Array
+from common.limits import MAX_DERS
+from common.messages import PLAN_WIDTH, SETPOINTS, TELEMETRY_WIDTH
+
+PROTOCOL = 1
+MAX_MESSAGE_BYTES = 16 * 2**20
+Message = dict[str, Any]
+
+Number = Annotated[float, Field(ge=-1e15, le=1e15, allow_inf_nan=False)]
+Step = Annotated[int, Field(ge=0, lt=2**53)]
+Text = Annotated[str, Field(max_length=1000)]
+Counts = Annotated[dict[Text, Number], Field(max_length=32)]
+_strict = with_config(ConfigDict(strict=True))
+
+
+@_strict
+class Hello(TypedDict):
+    protocol: int
+    role: Literal["agent", "coordinator", "dashboard"]
+    names: NotRequired[Annotated[list[Text], Field(max_length=MAX_DERS)]]
+    token: NotRequired[Text]
+    address: NotRequired[Text]
+
+
+@_strict
+class Welcome(TypedDict):
+    run: Step
+    part: Step
+    config: dict[str, Any]
+    state: bytes | None
+
+
+@_strict
+class Route(TypedDict):
+    address: Text
+    key: Text
+
+
+@_strict
+class Tick(TypedDict):
+    step: Step
+    telemetry: list[Annotated[list[Number], Field(min_length=TELEMETRY_WIDTH, max_length=TELEMETRY_WIDTH)]]
+    wait_s: Annotated[Number, Field(ge=0)]
+    checkpoint: bool
+
+
+@_strict
+class Plan(TypedDict):
+    step: Step
+    rows: list[Annotated[list[Number], Field(min_length=SETPOINTS, max_length=PLAN_WIDTH)]]
+
+
+@_strict
+class State(TypedDict):
+    step: Step
+    part: Step
+    state: bytes
+
+
+@_strict
+class Measurement(TypedDict):
+    step: Step
+    valid: bool
+    p0_ref_kw: Number
+    values: bytes
+    checkpoint: bool
+
+
+@_strict
+class Broadcast(TypedDict):
+    run: Step
+    step: Step
+    measured: Annotated[int, Field(ge=-1, lt=2**53)]
+    sent_s: Number
+    p0_ref_kw: Number
+    p0_kw: Annotated[list[Number], Field(min_length=3, max_length=3)]
+    g: bytes
+    layout: Step
+    ids: bytes
+
+
+@_strict
+class Notice(TypedDict):
+    """The form of refusal, stop, leave, rejoin and ping."""
+
+    reason: NotRequired[Text]
+    status: NotRequired[Text]
+    link: NotRequired[Counts]
+    dropped: NotRequired[Counts]
+
+
+SCHEMAS: dict[str, Any] = {
+    "hello": Hello,
+    "welcome": Welcome,
+    "route": Route,
+    "tick": Tick,
+    "plan": Plan,
+    "state": State,
+    "measurement": Measurement,
+    "broadcast": Broadcast,
+    **dict.fromkeys(("refusal", "stop", "leave", "rejoin", "ping"), Notice),
+}
+encode: Callable[[Message], bytes] = msgpack.packb
+
+
+class Decoder:
+    """Reads the kinds of message that one socket expects. Anything else raises `PeerError`."""
+
+    def __init__(self, *kinds: str) -> None:
+        self._validators: dict[str, Any] = dict.fromkeys(kinds)
+
+    def __call__(self, data: bytes) -> Message:
+        if len(data) > MAX_MESSAGE_BYTES:
+            raise PeerError("oversized")
+        try:
+            raw = msgpack.unpackb(data, max_array_len=2**16, max_map_len=256, max_ext_len=0)
+            kind = raw["type"]
+            validate = self._validators[kind]
+        except (ValueError, TypeError, KeyError, OverflowError):
+            raise PeerError("malformed") from None
+        if kind == "hello" and raw.get("protocol") != PROTOCOL:
+            raise PeerError("protocol")
+        if validate is None:
+            validate = self._validators[kind] = TypeAdapter(SCHEMAS[kind]).validator.validate_python
+        try:
+            message = validate(raw)
+        except ValueError as error:
+            raise PeerError("non-finite" if "finite_number" in str(error) else "malformed") from None
+        message["type"] = kind
+        return message
+
+
+def floats(data: bytes, rows: int, columns: int) -> Array:
+    """A table of little-endian float64 from a message."""
+    if len(data) != 8 * rows * columns:
+        raise PeerError("malformed")
+    values = np.frombuffer(data, "<f8")
+    if not math.isfinite(np.vdot(values, values)):
+        raise PeerError("non-finite")
+    return values.reshape(rows, columns)
+
+
+def printable(text: str) -> str:
+    """A peer's words, made safe for a log and a terminal."""
+    return "".join(char if char.isprintable() else "?" for char in text[:1000])

@@ -1,0 +1,41 @@
+"""`gridseek coordinator`."""
+
+import argparse
+
+from common import options
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_client(parser)
+    parser.add_argument(
+        "--bind", default="tcp://127.0.0.1:*", metavar="ADDRESS", help="where to broadcast (%(default)s)"
+    )
+    parser.add_argument(
+        "--advertise",
+        metavar="ADDRESS",
+        help="how agents reach --bind; for tcp://*:PORT, the grid's host by default",
+    )
+
+
+def main(args: argparse.Namespace) -> int:
+    from contextlib import closing
+
+    import zmq
+
+    from common import bus
+    from common.client import GridLine
+    from common.keys import read_key
+    from coordinator.shell import Shell
+
+    key = read_key(args.key, "coordinator")
+    with closing(bus.Listener(zmq.XPUB, args.bind, key, args.insecure)) as listener:
+        listener.socket.xpub_verbose = True
+        bus.host_of(address := args.advertise or listener.address)
+        hello = {"role": "coordinator", "address": address}
+        with GridLine(args.connect, key, args.insecure, args.patience, hello, "measurement") as line:
+            shell = Shell(line, listener.socket)
+            try:
+                shell.serve()
+            finally:
+                line.parting["link"] = shell.link()
+    return 0

@@ -1,0 +1,76 @@
+"""The coordinator on its sockets."""
+
+import logging
+
+import msgpack
+import zmq
+
+from common import bus, wire
+from common.client import GridLine
+from common.errors import PeerError
+from common.messages import CoordinatorConfig, Measurement
+from common.wire import Message
+from coordinator.core import Coordinator
+
+log = logging.getLogger("gridseek")
+
+
+class Shell:
+    def __init__(self, line: GridLine, publisher: zmq.Socket) -> None:
+        self._line, self._publisher = line, publisher
+        self._core: Coordinator | None = None
+        self._run, self._step, self._last = -1, -1, b""
+
+    def serve(self) -> None:
+        """Returns only by the exception with which the line ends."""
+        while True:
+            message = self._line.receive()
+            if message is None or self._step % 16 == 0:
+                self._greet_subscribers()
+            try:
+                if message and message["type"] == "welcome":
+                    self._begin(message)
+                elif message and self._core:
+                    self._relay(self._core, message)
+            except PeerError as error:
+                self._line.dropped[error.kind] += 1
+
+    def _greet_subscribers(self) -> None:
+        """Repeat the last broadcast for whoever has just subscribed, so that joining late loses nothing."""
+        joined = False
+        for _ in range(bus.QUEUE_MESSAGES):
+            if not self._publisher.poll(0):
+                break
+            joined |= self._publisher.recv() == b"\x01"
+        if joined and self._last:
+            self._publisher.send(self._last)
+
+    def _begin(self, welcome: Message) -> None:
+        if welcome["run"] == self._run:
+            return
+        try:
+            config = CoordinatorConfig.model_validate(welcome["config"])
+            core = Coordinator(config)
+            if welcome["state"]:
+                core.restore(msgpack.unpackb(welcome["state"]))
+                log.info("back with the state of the last checkpoint")
+        except (ValueError, KeyError, TypeError):
+            raise PeerError("malformed") from None
+        self._core, self._run, self._step, self._last = core, welcome["run"], -1, b""
+
+    def _relay(self, core: Coordinator, message: Message) -> None:
+        if message["step"] <= self._step:
+            raise PeerError("replayed")
+        values = wire.floats(message["values"], 3, core.inputs)
+        self._step = message["step"]
+        broadcast = core.step(Measurement(self._step, message["valid"], message["p0_ref_kw"], values))
+        tables = {"g": broadcast.g.tobytes(), "ids": broadcast.ids.tobytes() if broadcast.layout else b""}
+        self._last = wire.encode({"type": "broadcast", "run": self._run, **broadcast._asdict(), **tables})
+        self._publisher.send(self._last)
+        if message["checkpoint"]:
+            self._line.send(
+                {"type": "state", "step": self._step + 1, "part": 0, "state": msgpack.packb(core.snapshot())}
+            )
+
+    def link(self) -> dict[str, float]:
+        return self._core.link() if self._core else {}

@@ -1,0 +1,83 @@
+"""`gridseek agent`."""
+
+import argparse
+import os
+from typing import TYPE_CHECKING, Any
+
+from common import options
+from common.errors import InputError
+
+if TYPE_CHECKING:
+    from common.messages import AgentConfig
+
+OWN_FAULTS = ("delay", "jitter", "loss")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--name", action="append", required=True, help="the DER to steer; repeat it to host several"
+    )
+    options.add_client(parser)
+    options.add_shorthands(parser, "controller", *OWN_FAULTS)
+
+
+def main(args: argparse.Namespace) -> int:
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    from common.client import GridLine
+    from common.keys import read_key
+    from der_agent.core import LAWS
+    from der_agent.plugins import find
+    from der_agent.shell import Shell
+
+    faults, key = _own_faults(args), read_key(args.key)
+    if args.controller and args.controller not in LAWS:
+        find(args.controller)
+    hello = {"role": "agent", "names": args.name}
+    with GridLine(args.connect, key, args.insecure, args.patience, hello, "route", "tick") as line:
+        Shell(
+            line,
+            len(args.name),
+            key,
+            args.insecure,
+            lambda config: _adjusted(config, args.controller, faults),
+        ).serve()
+    return 0
+
+
+def _own_faults(args: argparse.Namespace) -> Any:
+    from pydantic import ValidationError
+
+    from common.links import Link
+
+    given: dict[str, Any] = {name: getattr(args, name) for name in OWN_FAULTS if getattr(args, name)}
+    try:
+        return Link.model_validate(given, strict=False) if given else None
+    except ValidationError as failure:
+        problems = (
+            f"--{e['loc'][0]} {e['input']}: {e['msg'].removeprefix('Value error, ')}"
+            for e in failure.errors()
+        )
+        raise InputError(*problems) from None
+
+
+def _adjusted(config: "AgentConfig", controller: str | None, faults: Any) -> "AgentConfig":
+    """The grid's word, with what this command line says instead."""
+    from common.faults import longest_delay_s
+
+    if not controller and ".py:" in config.controller and options.PARENT_VARIABLE not in os.environ:
+        raise InputError(
+            f"the scenario gives {config.der.name} a controller file, and an agent runs no file on a grid's word; "
+            "name your copy with --controller file.py:Class"
+        )
+    if controller == "model-based" and not config.sensitivities:
+        raise InputError(
+            "--controller model-based needs sensitivities from the grid; choose it in the scenario"
+        )
+    changes: dict[str, Any] = {"controller": controller or config.controller}
+    if faults:
+        own = config.paths[-1].model_copy(update={"link": config.paths[-1].link.overlaid(faults)})
+        changes |= {
+            "paths": [*config.paths[:-1], own],
+            "longest_age_s": config.longest_age_s + longest_delay_s(own),
+        }
+    return config.model_copy(update=changes)

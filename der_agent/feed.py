@@ -1,0 +1,78 @@
+"""An agent process's subscription to the broadcasts."""
+
+import logging
+import time
+from collections import Counter
+from collections.abc import Callable
+
+import numpy as np
+import zmq
+
+from common import bus, wire
+from common.errors import PeerError
+from common.keys import Key
+from common.messages import Broadcast
+
+log = logging.getLogger("gridseek")
+UNCONNECTED_WAIT_S = 3.0
+_NO_IDS = np.zeros(0)
+
+
+class Feed:
+    def __init__(
+        self, address: str, key: Key | None, server_key: str, run: int, width: int, dropped: Counter[str]
+    ) -> None:
+        self.address, self._run, self._width, self._dropped = address, run, width, dropped
+        self._caller = bus.Caller(zmq.SUB, address, key, server_key)
+        self._socket = self._caller.socket
+        self._socket.subscribe(b"")
+        self._decode = wire.Decoder("broadcast")
+        self._newest, self._silent, self._timeout_ms = -1, False, bus.POLL_MS
+
+    def gather(self, step: int, wait_s: float, give_up: Callable[[], bool]) -> list[Broadcast]:
+        """The broadcasts up to the one that ends the step before `step`, which is waited for.
+
+        A coordinator that let the wait run out is not waited for again until it is heard.
+        """
+        broadcasts: list[Broadcast] = []
+        began, timeout_ms = time.monotonic(), min(bus.POLL_MS, int(1000 * wait_s))
+        if timeout_ms != self._timeout_ms:
+            self._socket.rcvtimeo = self._timeout_ms = timeout_ms
+        while self._newest < step - 1:
+            try:
+                broadcasts += self._read(self._socket.recv(bus.NOBLOCK if self._silent else 0), step)
+                continue
+            except PeerError as error:
+                self._dropped[error.kind] += 1
+            except zmq.Again:
+                if self._silent or give_up():
+                    break
+            self._caller.refresh()
+            waited_s = time.monotonic() - began
+            if waited_s >= (wait_s if self._caller.connected else min(wait_s, UNCONNECTED_WAIT_S)) - 1e-3:
+                self._silent = waited_s > UNCONNECTED_WAIT_S - 0.1
+                if self._silent:
+                    log.warning("no broadcast from the coordinator at %s; going on without", self.address)
+                break
+        return broadcasts
+
+    def _read(self, data: bytes, step: int) -> list[Broadcast]:
+        message = self._decode(data)
+        number, measured, layout = message["step"], message["measured"], message["layout"]
+        if number == self._newest:
+            return []  # repeated for a new subscriber
+        if message["run"] != self._run or number < self._newest or measured > number:
+            raise PeerError("replayed")
+        g = wire.floats(message["g"], 3, self._width if measured >= 0 else 0)
+        ids = wire.floats(message["ids"], 1, self._width)[0] if layout else _NO_IDS
+        self._newest, self._silent = number, False
+        if number >= step:
+            return []  # the agent has fallen behind a real-time grid, and will skip ahead
+        return [
+            Broadcast(
+                number, measured, message["sent_s"], message["p0_ref_kw"], message["p0_kw"], g, layout, ids
+            )
+        ]
+
+    def close(self) -> None:
+        self._caller.close()

@@ -1,0 +1,85 @@
+"""`python -m grid_sim`, and the part of `gridseek grid` and `gridseek run` that they share with it."""
+
+import argparse
+import os
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from common import options
+from common.console import say
+from common.errors import InputError
+
+if TYPE_CHECKING:
+    from common.scenario import Scenario
+
+STARTED = "started"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_scenario(parser)
+    options.add_output(parser)
+    parser.add_argument(
+        "--bind", default=options.GRID_ADDRESS, metavar="ADDRESS", help="where to listen (%(default)s)"
+    )
+    options.add_security(parser)
+    parser.add_argument("--await-dashboard", action="store_true", help=argparse.SUPPRESS)
+
+
+def _checked(source: str, overrides: Mapping[str, Any]) -> "Scenario":
+    from common.validation import load_scenario
+    from grid_sim.core import inspect
+
+    return load_scenario(source, overrides, inspect)
+
+
+def result_folder(
+    args: argparse.Namespace, prepare: Callable[[str, Mapping[str, Any]], "Scenario"] = _checked
+) -> Path:
+    """The folder to resume, or a new one that holds the checked scenario."""
+    from common import folder as files
+
+    overrides = options.overrides(args)
+    if args.resume is not None:
+        if overrides or args.overwrite or args.scenario or not (args.resume or args.out):
+            raise InputError("--resume takes its scenario from the result folder; write just --resume DIR")
+        files.ensure_resumable(folder := Path(args.resume or args.out))
+        return folder
+    if args.out:
+        files.ensure_free(Path(args.out), args.overwrite)
+    source = args.scenario or "paper"
+    scenario = prepare(source, overrides)
+    folder = Path(args.out) if args.out else files.fresh_name(Path("results"), Path(source).stem)
+    files.create(folder, scenario, args.overwrite)
+    return folder
+
+
+def serve(args: argparse.Namespace) -> tuple[Path, dict[str, Any]]:
+    """Listen first, so that members can start and connect while the network loads."""
+    from contextlib import closing
+
+    import zmq
+
+    from common import bus
+    from common.keys import read_key
+    from common.limits import MAX_DERS
+
+    launched, key = options.PARENT_VARIABLE in os.environ, read_key(args.key, "grid")
+    with closing(bus.Listener(zmq.ROUTER, args.bind, key, args.insecure, sending=MAX_DERS)) as listener:
+        if launched:
+            print(listener.address, flush=True)
+        else:
+            say(f"listening on {listener.address}")
+        from grid_sim.server import Server
+        from grid_sim.session import Session
+
+        folder = result_folder(args)
+        server = Server(listener, Session(folder, not args.quiet), args.realtime, args.await_dashboard)
+        return folder, server.serve(lambda: print(STARTED, flush=True) if launched else None)
+
+
+def main(args: argparse.Namespace) -> int:
+    folder, metrics = serve(args)
+    if options.PARENT_VARIABLE not in os.environ:
+        say(f"{metrics['reason'] or metrics['status']}; the result is in {folder}")
+    return 0 if metrics["status"] == "completed" else 1
