@@ -10,6 +10,7 @@ from common.errors import InputError, RunError
 from common.options import SHORTHANDS
 from common.scenario import Scenario
 from common.validation import Source, load_scenario
+from gridseek.launcher import Launch, check_launch, run_processes
 from gridseek.result import Result
 
 
@@ -48,15 +49,17 @@ def run(
         overrides["grid.network"] = _network_source(network, Path(scratch.name))
     folder = Path(scratch.name) / "result" if out is None else Path(out)
     files.ensure_free(folder, overwrite)
-    files.create(folder, prepare(scenario, overrides), overwrite)
+    checked = prepare(scenario, overrides)
+    launch = Launch(folder, progress)
+    if not embedded:
+        check_launch(launch, [der.name for der in checked.der])
+    files.create(folder, checked, overwrite)
     if embedded:
         from gridseek.embedded import run_embedded
 
         run_embedded(folder, progress)
     else:
-        from gridseek.launcher import Launch, run_processes
-
-        run_processes(Launch(folder, progress=progress))
+        run_processes(launch)
     result = Result(folder)
     result._owner = scratch
     if result.status == "interrupted":

@@ -1,0 +1,13 @@
+"""`gridseek grid`: the grid simulator alone, and then the report."""
+
+import argparse
+
+from grid_sim.cli import add_arguments, serve
+
+__all__ = ["add_arguments", "main"]
+
+
+def main(args: argparse.Namespace) -> int:
+    from gridseek.summary import conclude
+
+    return conclude(serve(args)[0])

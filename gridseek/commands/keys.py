@@ -1,0 +1,26 @@
+"""`gridseek keys`."""
+
+import argparse
+from pathlib import Path
+
+from common.errors import InputError
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "scenario", nargs="?", default="paper", metavar="SCENARIO", help="whose DERs get keys (paper)"
+    )
+    parser.add_argument("--out", default="keys", metavar="DIR", help="a new or empty folder (%(default)s)")
+
+
+def main(args: argparse.Namespace) -> int:
+    from common.keys import make_keys, write_key
+    from common.validation import load_scenario
+
+    folder = Path(args.out)
+    if folder.is_file() or any(folder.glob("*.key")):
+        raise InputError(f"{folder}: --out: it is a file or already holds keys; name a new folder")
+    for key in make_keys([der.name for der in load_scenario(args.scenario).der]).values():
+        print(f"{write_key(key, folder)}  for {key.member}")
+    print("Give each member its own file, and no other.")
+    return 0

@@ -1,0 +1,100 @@
+"""`gridseek run`."""
+
+import argparse
+import dataclasses
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from common import options
+from common.console import say
+from common.errors import InputError
+
+NEED_PROCESSES = ("realtime", "external", "agents_per_process", "bind", "keys", "insecure")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_scenario(parser)
+    options.add_output(parser)
+    parser.add_argument("--embedded", action="store_true", help="run all roles in this process")
+    parser.add_argument(
+        "--agents-per-process", type=options.count, metavar="N", help="host N agents in each process"
+    )
+    parser.add_argument(
+        "--dashboard",
+        nargs="?",
+        const="8050",
+        type=_port,
+        metavar="PORT",
+        help="show the run live on loopback (8050)",
+    )
+    parser.add_argument(
+        "--external", action="append", default=[], metavar="NAME", help="leave this DER's seat free"
+    )
+    parser.add_argument("--bind", metavar="ADDRESS", help="where the grid listens, as in 'tcp://*:5750'")
+    parser.add_argument("--keys", type=Path, metavar="DIR", help="the folder from `gridseek keys`")
+    parser.add_argument("--insecure", action="store_true", help="allow --bind beyond loopback without keys")
+
+
+def _port(text: str) -> str:
+    if not text.isdecimal() or int(text) > 65535:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a port; put SCENARIO before --dashboard")
+    return text
+
+
+def main(args: argparse.Namespace) -> int:
+    if args.embedded and (clashes := [name for name in NEED_PROCESSES if getattr(args, name)]):
+        raise InputError(
+            *(f"--{name.replace('_', '-')} needs real processes; leave out --embedded" for name in clashes)
+        )
+    if not args.quiet:
+        say("  0% preparing the run")
+    from common import folder as files
+    from common.scenario import Scenario
+    from common.validation import load_scenario
+    from grid_sim.cli import result_folder
+    from gridseek.launcher import Children, Launch, check_launch, run_processes
+    from gridseek.summary import conclude
+
+    launch = Launch(
+        Path(),
+        not args.quiet,
+        args.realtime,
+        args.agents_per_process or 1,
+        args.external,
+        args.bind,
+        args.keys,
+        args.insecure,
+    )
+
+    def launchable(scenario: Scenario) -> Scenario:
+        if not args.embedded:
+            check_launch(launch, [der.name for der in scenario.der])
+        return scenario
+
+    def checked(source: str, overrides: Mapping[str, Any]) -> Scenario:
+        from gridseek.api import prepare
+
+        return launchable(prepare(source, overrides))
+
+    folder = result_folder(args, checked)
+    if args.resume is not None:
+        launchable(load_scenario(folder / files.SCENARIO))
+        files.write_json(folder / files.METRICS, {"status": "running", "steps": 0})
+    viewer = Children()
+    try:
+        if args.dashboard:
+            viewer.start(
+                "dashboard",
+                "gridseek.dashboard",
+                [str(folder.absolute()), "--port", args.dashboard, "--exit-when-done"],
+            )
+        if args.embedded:
+            from gridseek.embedded import run_embedded
+
+            run_embedded(folder, not args.quiet)
+        else:
+            run_processes(dataclasses.replace(launch, folder=folder))
+        return conclude(folder)
+    finally:
+        viewer.close(0.3)

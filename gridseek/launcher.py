@@ -1,0 +1,229 @@
+"""Starts a run's processes, watches them, and leaves none behind."""
+
+import logging
+import os
+import queue
+import shlex
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from common import bus, keys
+from common import folder as files
+from common.console import Interrupts, say
+from common.errors import InputError, suggest
+from common.options import PARENT_VARIABLE
+from common.validation import load_scenario
+from grid_sim.cli import STARTED
+
+log = logging.getLogger("gridseek")
+MAX_PROCESSES = 200
+GRID_GRACE_S = 3.0  # for the grid to finish its files once told to stop; its journal is readable regardless
+
+
+@dataclass(frozen=True)
+class Launch:
+    folder: Path
+    progress: bool = False
+    realtime: float | None = None
+    agents_per_process: int = 1
+    external: Sequence[str] = ()
+    bind: str | None = None
+    keys: Path | None = None
+    insecure: bool = False
+
+
+class Children:
+    """Child processes in sessions of their own, so that Ctrl-C reaches the launcher alone."""
+
+    def __init__(self) -> None:
+        self.running: dict[str, subprocess.Popen[str]] = {}
+
+    def start(
+        self, name: str, module: str, arguments: Sequence[str], stdout: int | None = None
+    ) -> "subprocess.Popen[str]":
+        environment = {"OPENBLAS_NUM_THREADS": "1", **os.environ, PARENT_VARIABLE: str(os.getpid())}
+        # -P keeps the working folder off the path, and our root comes first, so no common.py can shadow ours.
+        if environment.get("PYTHONPATH"):
+            environment["PYTHONPATH"] = f"{Path(__file__).parents[1]}{os.pathsep}{environment['PYTHONPATH']}"
+        command = [sys.executable, "-P", "-m", module, *arguments]
+        self.running[name] = child = subprocess.Popen(
+            command,
+            env=environment,
+            stdin=subprocess.DEVNULL,
+            stdout=stdout,
+            text=True,
+            start_new_session=True,
+        )
+        return child
+
+    def ended(self) -> dict[str, int]:
+        codes = {name: code for name, child in self.running.items() if (code := child.poll()) is not None}
+        for name in codes:
+            del self.running[name]
+        return codes
+
+    def close(self, grace_s: float = 0.5) -> None:
+        deadline = time.monotonic() + grace_s
+        for child in self.running.values():
+            try:
+                child.wait(max(0.0, deadline - time.monotonic()))
+            except subprocess.TimeoutExpired:
+                child.kill()
+                child.wait()
+
+
+def run_processes(launch: Launch) -> None:
+    """Run the scenario in `launch.folder`. How it ended is in the folder's metrics."""
+    children = Children()
+    with Interrupts() as interrupts, tempfile.TemporaryDirectory(prefix="gridseek-") as scratch:
+        try:
+            verdict = _Run(launch, children, interrupts, scratch).watch()
+        finally:
+            children.close()
+    metrics = files.read_json(launch.folder / files.METRICS)
+    if verdict and metrics["status"] not in ("completed", "collapsed"):
+        files.write_json(
+            launch.folder / files.METRICS, metrics | dict(zip(("status", "reason"), verdict, strict=True))
+        )
+        with (launch.folder / files.LOG).open("a", encoding="utf-8") as file:
+            file.write(f"{time.strftime('%Y-%m-%d %H:%M:%S')} {verdict[1]}\n")
+
+
+def _fate(code: int) -> str:
+    return f"was killed by {signal.Signals(-code).name}" if -32 < code < 0 else f"exited with status {code}"
+
+
+class _Run:
+    def __init__(self, launch: Launch, children: Children, interrupts: Interrupts, scratch: str) -> None:
+        self._launch, self._children, self._interrupts = launch, children, interrupts
+        local = os.name == "posix" and not launch.external and len(scratch) < 80
+        self._bind = launch.bind or (f"ipc://{scratch}/grid" if local else "tcp://127.0.0.1:*")
+        on_tcp = self._bind.startswith("tcp:")
+        self._broadcast = f"tcp://{bus.host_of(self._bind)}:*" if on_tcp else f"ipc://{scratch}/broadcast"
+        self._lines: queue.SimpleQueue[str] = queue.SimpleQueue()
+        self._address, self._started = "", False
+        self._commands: dict[str, str] = {}
+
+    def _security(self, member: str) -> list[str]:
+        folder = self._launch.keys
+        return (
+            [f"--key={folder / keys.file_name(member)}"] if folder else ["--insecure"] * self._launch.insecure
+        )
+
+    def watch(self) -> tuple[str, str] | None:
+        """Returns a status and a reason where the launcher knows better than the grid why the run ended."""
+        launch = self._launch
+        clock = ["--realtime", str(launch.realtime)] if launch.realtime else []
+        arguments = [
+            f"--resume={launch.folder}",
+            f"--bind={self._bind}",
+            *clock,
+            *["--quiet"] * (not launch.progress),
+        ]
+        grid = self._children.start(
+            "the grid", "grid_sim", arguments + self._security("grid"), subprocess.PIPE
+        )
+        threading.Thread(target=self._read, args=(grid,), daemon=True).start()
+        verdict = None
+        while not verdict and grid.returncode is None:
+            self._hear()
+            verdict = self._judge()
+        if grid.poll() is None:
+            grid.terminate()
+            try:
+                grid.wait(GRID_GRACE_S)
+            except subprocess.TimeoutExpired:
+                grid.kill()
+        return verdict
+
+    def _read(self, grid: "subprocess.Popen[str]") -> None:
+        assert grid.stdout is not None
+        with grid.stdout:
+            for line in grid.stdout:
+                self._lines.put(line.strip())
+
+    def _hear(self) -> None:
+        try:
+            line = self._lines.get(timeout=0.05)
+        except queue.Empty:
+            return
+        self._started |= line == STARTED
+        if not self._address:
+            self._address = line
+            self._start_members()
+
+    def _start_members(self) -> None:
+        launch, connect = self._launch, f"--connect={bus.on_host(self._address, '127.0.0.1')}"
+        arguments = [connect, f"--bind={self._broadcast}", *self._security("coordinator")]
+        self._children.start("the coordinator", "coordinator", arguments)
+        names = [
+            der.name
+            for der in load_scenario(launch.folder / files.SCENARIO).der
+            if der.name not in launch.external
+        ]
+        for first in range(0, len(names), launch.agents_per_process):
+            group = names[first : first + launch.agents_per_process]
+            arguments = [
+                connect,
+                *(f"--name={name}" for name in group),
+                *self._security(keys.agent(group[0])),
+            ]
+            label = f"agent {group[0]}" + (f" with {len(group) - 1} more" if len(group) > 1 else "")
+            self._children.start(label, "der_agent", arguments)
+            self._commands[label] = shlex.join(["gridseek", "agent", *arguments]) if len(group) == 1 else ""
+        for name in launch.external:
+            address = bus.on_host(self._address, socket.gethostname())
+            seat = ["--name", name] if name[0] != "-" else [f"--name={name}"]
+            command = ["gridseek", "agent", "--connect", address, *seat, *self._security(keys.agent(name))]
+            say(f"The seat of {name} is free. Fill it with:")
+            print(f"  {shlex.join(command)}", flush=True)
+
+    def _judge(self) -> tuple[str, str] | None:
+        if self._interrupts.cause:
+            return "interrupted", f"interrupted by {self._interrupts.cause}"
+        for name, code in self._children.ended().items():
+            if name == "the grid":
+                finished = "versions" in files.read_json(self._launch.folder / files.METRICS)
+                return None if finished else ("failed", f"the grid {_fate(code)}")
+            if code == 0:
+                continue
+            if name == "the coordinator" or not self._started:
+                return "failed", f"{name} {_fate(code)}"
+            again = self._commands[name] and f"; bring it back with: {self._commands[name]}"
+            log.warning("%s %s%s", name, _fate(code), again)
+        return None
+
+
+def check_launch(launch: Launch, names: Sequence[str]) -> None:
+    """Refuse, before anything starts, what the processes would refuse."""
+    problems = [
+        f"--external {name}: no such DER; {suggest(name, names)}"
+        for name in launch.external
+        if name not in names
+    ]
+    hosted = len(set(names) - set(launch.external))
+    if hosted > MAX_PROCESSES * launch.agents_per_process:
+        problems.append(
+            f"{hosted} DERs would need too many processes; add --agents-per-process {-(-hosted // 2)}, or --embedded"
+        )
+    if launch.keys and launch.agents_per_process > 1:
+        problems.append("--agents-per-process: a key commands one DER; leave out this or --keys")
+    if problems:
+        raise InputError(*problems)
+    if launch.bind:
+        bus.ensure_safe(launch.bind, launch.keys, launch.insecure)
+    if launch.keys:
+        for member in (
+            "grid",
+            "coordinator",
+            *(keys.agent(name) for name in names if name not in launch.external),
+        ):
+            keys.read_key(launch.keys / keys.file_name(member), member)
