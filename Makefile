@@ -1,0 +1,27 @@
+# Each target makes its own virtual environment. ARGS reaches the command, as in: make run ARGS="--duration 1h"
+PYTHON ?= python3
+
+.PHONY: run test lint bench
+
+run: .venv/ready
+	.venv/bin/gridseek run $(ARGS)
+
+test: .venv-test/ready
+	.venv-test/bin/pytest -n 2 --dist loadfile $(ARGS)
+
+lint: .venv-test/ready
+	.venv-test/bin/ruff check .
+	.venv-test/bin/ruff format --check .
+	.venv-test/bin/mypy
+	.venv-test/bin/lint-imports
+
+bench: .venv-bench/ready
+	.venv-bench/bin/python -m benchmarks $(ARGS)
+
+.venv-test/ready: EXTRAS = [test]
+.venv-bench/ready: EXTRAS = [peers]
+
+%/ready: pyproject.toml
+	$(PYTHON) -m venv $*
+	$*/bin/python -m pip install --quiet --editable ".$(EXTRAS)"
+	touch $@
