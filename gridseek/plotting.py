@@ -1,0 +1,92 @@
+"""The look that all figures share. It uses no pyplot and changes no global setting."""
+
+import io
+import math
+import warnings
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, Locator
+
+from common.units import clock
+
+BLUE, ORANGE, GREEN, RED, PURPLE, SKY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9"
+INK, GREY, FAINT = "#1f2933", "#7b8794", "#e4e7eb"
+COLOURS = (BLUE, ORANGE, GREEN, RED, PURPLE, SKY, INK, GREY)  # Okabe and Ito's, for colour-blind readers
+WIDTH_IN, DPI = 11.0, 130
+_TICK_STEPS_S = (1, 2, 5, 10, 20, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10_800, 21_600, 43_200)
+
+
+def new_figure(height_in: float, width_in: float = WIDTH_IN) -> Figure:
+    figure = Figure((width_in, height_in), dpi=DPI, layout="constrained", facecolor="white")
+    FigureCanvasAgg(figure)
+    return figure
+
+
+def plain(name: str, longest: int = 32) -> str:
+    """A user's name as a label: shortened, and never read as mathematics."""
+    name = "".join(letter if letter.isprintable() else " " for letter in name)
+    return (name if len(name) <= longest else name[: longest - 1] + "…").replace("$", r"\$")
+
+
+def style(axes: Axes, title: str = "", ylabel: str = "", xlabel: str = "") -> Axes:
+    axes.set_title(title, loc="left", fontsize=10.5, color=INK, fontweight="bold", y=1.0)
+    axes.set_ylabel(ylabel, fontsize=9.5, color=INK)
+    axes.set_xlabel(xlabel, fontsize=9.5, color=INK)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.spines[["left", "bottom"]].set_color(GREY)
+    axes.tick_params(labelsize=8.5, color=GREY, labelcolor=INK, length=3)
+    axes.grid(color=FAINT, linewidth=0.7)
+    axes.set_axisbelow(True)
+    return axes
+
+
+def legend(axes: Axes, **options: Any) -> None:
+    """A row of the labelled artists, across from the title. A label may start with an underscore."""
+    found = [
+        artist
+        for artist in (*axes.lines, *axes.collections, *axes.patches, *axes.containers)
+        if (label := str(artist.get_label() or "")) and not label.startswith(("_child", "_no", "_container"))
+    ]
+    if not found:
+        return
+    placing = {"loc": "lower right", "bbox_to_anchor": (1, 1), "ncols": len(found), "borderaxespad": 0.1}
+    look = {"frameon": False, "fontsize": 8.5, "columnspacing": 1.2, "handlelength": 1.8}
+    box = axes.legend(found, ["."] * len(found), **(placing | look | options))
+    for text, artist in zip(box.get_texts(), found, strict=True):
+        text.set_text(str(artist.get_label()))
+
+
+class _ClockTicks(Locator):
+    def __init__(self, most: int) -> None:
+        self._most, self.step_s = most, 1
+
+    def __call__(self) -> list[float]:
+        assert self.axis is not None
+        first, last = sorted(self.axis.get_view_interval())
+        least = (last - first) / self._most
+        self.step_s = next((s for s in _TICK_STEPS_S if s >= least), 86_400 * math.ceil(least / 86_400))
+        return [self.step_s * n for n in range(math.ceil(first / self.step_s), int(last // self.step_s) + 1)]
+
+    def label(self, time_s: float, _: object) -> str:
+        if self.step_s < 60:
+            return clock(time_s)
+        return "24:00" if time_s == 86_400 and self.step_s <= 21_600 else clock(time_s)[:-3]
+
+
+def time_axis(axes: Axes, first_s: float, last_s: float, ticks: int = 9) -> None:
+    """Seconds since midnight, labelled as times of day."""
+    locator = _ClockTicks(ticks)
+    axes.set_xlim(first_s, max(last_s, first_s + 1))
+    axes.xaxis.set_major_locator(locator)
+    axes.xaxis.set_major_formatter(FuncFormatter(locator.label))
+
+
+def png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script that the font lacks
+        figure.savefig(buffer, format="png", dpi=DPI)
+    return buffer.getvalue()
