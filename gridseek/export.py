@@ -69,4 +69,6 @@ def _replacing(path: Path) -> Iterator[BinaryIO]:
         finally:
             partial.unlink(missing_ok=True)
     except OSError as error:
-        raise InputError(f"{path}: cannot be written ({error.strerror}); check its folder and rights") from None
+        raise InputError(
+            f"{path}: cannot be written ({error.strerror}); check its folder and rights"
+        ) from None

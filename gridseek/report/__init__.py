@@ -1,0 +1,51 @@
+"""The report of a result: one page that opens offline, and its figures as images."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from common import folder as files
+from common.errors import InputError, suggest
+from common.files import write_atomic
+from gridseek.plotting import png
+from gridseek.report import feeder, fleet, grid
+from gridseek.report.digest import Digest
+from gridseek.report.page import page
+from gridseek.report.strokes import notice
+from gridseek.result import Result
+
+FIGURES: dict[str, Callable[[Digest], Figure]] = {
+    "feeder": feeder.feeder,
+    "conditions": grid.conditions,
+    "tracking": grid.tracking,
+    "voltages": grid.voltages,
+    "batteries": fleet.batteries,
+    "pv": fleet.pv,
+    "links": fleet.links,
+}
+
+
+def figure(result: Result, name: str) -> Figure:
+    """One of `FIGURES`."""
+    if name not in FIGURES:
+        raise InputError(f"there is no figure {name!r}; {suggest(name, FIGURES)}")
+    return _draw(Digest(result), name)
+
+
+def write_report(result: Result) -> Path:
+    """Write report.html and figures/<name>.png into the result's folder, and return the page's path."""
+    digest, path = Digest(result), result.folder / files.REPORT
+    images = {name: png(_draw(digest, name)) for name in FIGURES}
+    try:
+        (result.folder / files.FIGURES).mkdir(exist_ok=True)
+        for name, image in images.items():
+            write_atomic(result.folder / files.FIGURES / f"{name}.png", image)
+        write_atomic(path, page(result, digest, images).encode(errors="replace"))
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written ({error.strerror}); copy the result elsewhere") from None
+    return path
+
+
+def _draw(digest: Digest, name: str) -> Figure:
+    return FIGURES[name](digest) if digest.steps or name == "feeder" else notice("No step was recorded.")

@@ -1,0 +1,99 @@
+"""The figures of the feeder over time: load and sun, tracking, and voltages."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from common.messages import NOMINAL
+from common.units import clock
+from grid_sim import columns as c
+from gridseek.plotting import BLUE, GREY, INK, ORANGE, RED, SKY, legend, new_figure, plain, style
+from gridseek.report.bins import Zoom
+from gridseek.report.digest import MOST_BUSES, Digest
+from gridseek.report.strokes import fill, line, notice, over_time, trace
+
+UNSOLVED = "No step has a power-flow solution."
+
+
+def conditions(digest: Digest) -> Figure:
+    figure = new_figure(3.2)
+    axes = over_time(figure.add_subplot(), digest, "Load and sun" if digest.pv else "Load", "kW")
+    trace(axes, digest, digest["load_kw"], BLUE, "total load")
+    if digest.pv:
+        trace(axes, digest, digest.of(digest.pv[0])[2], ORANGE, "available PV power")
+    axes.axhline(0, color=GREY, linewidth=0.6)
+    legend(axes)
+    return figure
+
+
+def tracking(digest: Digest) -> Figure:
+    if np.isnan(digest["p0_kw"].mean).all():
+        return notice(UNSOLVED)
+    followed, zooms = digest.scenario.reference is not None, digest.zooms.found
+    heights = [3.0] + [1.5] * followed + [2.1] * bool(zooms)
+    figure = new_figure(sum(heights) + 0.2)
+    rows = figure.add_gridspec(len(heights), max(1, len(zooms)), height_ratios=heights)
+    axes = over_time(figure.add_subplot(rows[0, :]), digest, "Power into the feeder", "kW")
+    slots = digest["slots"]
+    fill(axes, digest, np.fmin.reduce(slots.low, 1), np.fmax.reduce(slots.high, 1), GREY, "with probes")
+    trace(axes, digest, digest["p0_kw"], BLUE, "head power")
+    if followed:
+        line(axes, digest, digest["p0_ref_kw"].mean, INK, "reference", linestyle="--", linewidth=1.0)
+        error = over_time(figure.add_subplot(rows[1, :]), digest, "Head power minus reference", "kW")
+        trace(error, digest, digest["error"], BLUE)
+    _mark_steps(axes, digest, digest["power_flow_ok"].low < 1, RED, "power flow failed")
+    legend(axes)
+    for at, zoom in enumerate(zooms):
+        _zoom(figure.add_subplot(rows[2, at]), zoom, digest.scenario.start + zoom.step, "" if at else "kW")
+    return figure
+
+
+def _mark_steps(axes: Axes, digest: Digest, when: np.ndarray, colour: str, label: str) -> None:
+    """A strip along the foot of the axes, in the bins where something happened."""
+    if when.any():
+        foot = np.where(when, 0.02, np.nan)
+        look = {"transform": axes.get_xaxis_transform(), "linewidth": 4, "solid_capstyle": "projecting"}
+        line(axes, digest, foot, colour, label, **look)
+
+
+def _zoom(axes: Axes, zoom: Zoom, at_s: float, unit: str) -> None:
+    style(axes, f"{clock(at_s)}, {zoom.change_kw:+,.0f} kW", unit, "seconds after the step")
+    time_s, slots = zoom.rows[:, c.TIME] - at_s, zoom.rows[:, c.HEAD : c.HEAD + 3]
+    axes.fill_between(time_s, slots.min(axis=1), slots.max(axis=1), color=GREY, alpha=0.25, linewidth=0)
+    axes.plot(time_s, slots[:, NOMINAL], color=BLUE, linewidth=1.2)
+    axes.step(time_s, zoom.rows[:, c.REFERENCE], "--", where="post", color=INK, linewidth=1.0)
+    axes.ticklabel_format(axis="y", useOffset=False)
+    axes.locator_params(nbins=4)
+    axes.margins(x=0)
+
+
+def voltages(digest: Digest) -> Figure:
+    if np.isnan(digest.bus_low).all():
+        return notice(UNSOLVED)
+    figure, names = new_figure(6.0), digest.layout["buses"]
+    axes, spans = figure.subplots(2, height_ratios=[3, 2])
+    over_time(axes, digest, "Voltages", "pu")
+    low, high = digest["v_low"].low, digest["v_high"].high
+    fill(axes, digest, low, high, SKY, "range of all buses")
+    if len(names) <= MOST_BUSES:
+        line(axes, digest, digest["buses"].mean, BLUE, linewidth=0.5, alpha=0.45)
+    line(axes, digest, digest["lowest_pu"].low, ORANGE, "lowest with probes", linewidth=0.7)
+    line(axes, digest, digest["v_low"].mean, BLUE, "lowest bus")
+    _mark_steps(axes, digest, digest["dead_buses"].high > 0, INK, "buses de-energised")
+    _mark_steps(axes, digest, digest["power_flow_ok"].low < 1, RED, "power flow failed")
+
+    style(spans, "Range of each bus over the run", "pu")
+    order = np.argsort(-digest.bus_low, kind="stable")
+    low, high, places = digest.bus_low[order], digest.bus_high[order], np.arange(len(order))
+    if len(names) <= MOST_BUSES:
+        spans.vlines(places, low, high, color=BLUE, linewidth=5, capstyle="round")
+        spans.set_xticks(places, [plain(names[at], 14) for at in order], rotation=90)
+        spans.grid(False, axis="x")
+    else:
+        spans.fill_between(places, low, high, color=BLUE, alpha=0.6, linewidth=0.5)
+        spans.set_xlabel("buses, by their lowest voltage", fontsize=9.5, color=INK)
+    for each in (axes, spans):
+        each.axhline(digest.scenario.grid.v_min_pu, color=RED, linestyle="--", linewidth=1, label="limits")
+        each.axhline(digest.scenario.grid.v_max_pu, color=RED, linestyle="--", linewidth=1)
+    legend(axes)
+    return figure

@@ -1,0 +1,55 @@
+"""The few ways in which the report draws a binned series."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from common.kernels import Array
+from gridseek.plotting import GREY, new_figure, style, time_axis
+from gridseek.report.bins import Band
+from gridseek.report.digest import Digest
+
+
+def notice(text: str) -> Figure:
+    """What stands in for a figure that has nothing to show."""
+    figure = new_figure(1.0)
+    figure.text(0.5, 0.5, text, ha="center", va="center", color=GREY, fontsize=12)
+    return figure
+
+
+def over_time(axes: Axes, digest: Digest, title: str, unit: str, ticks: int = 9) -> Axes:
+    time_axis(axes, digest.scenario.start, digest.scenario.start + digest.steps, ticks)
+    axes.ticklabel_format(axis="y", useOffset=False)
+    return style(axes, title, unit)
+
+
+def edges(digest: Digest) -> Array:
+    """When each bin starts, and when the last one ends."""
+    return digest.scenario.start + np.append(np.arange(0, digest.steps, digest.bin_s), digest.steps)
+
+
+def held(values: Array) -> Array:
+    """The values that go with `edges`."""
+    return np.concatenate([values, values[-1:]])
+
+
+def line(axes: Axes, digest: Digest, values: Array, colour: str, label: str = "", **look: Any) -> None:
+    """Each value holds through its bin, so that a single step and a step between two gaps show."""
+    look = {"linewidth": 1.2, "drawstyle": "steps-post"} | look
+    axes.plot(edges(digest), held(values), color=colour, label=label, **look)
+
+
+def fill(
+    axes: Axes, digest: Digest, low: Array, high: Array, colour: str, label: str = "", alpha: float = 0.25
+) -> None:
+    look: dict[str, Any] = {"color": colour, "alpha": alpha, "linewidth": 0, "label": label, "step": "post"}
+    axes.fill_between(edges(digest), held(low), held(high), **look)
+
+
+def trace(axes: Axes, digest: Digest, band: Band, colour: str, label: str = "") -> None:
+    """The mean as a line and the range around it, so that no peak is lost."""
+    if digest.bin_s > 1:
+        fill(axes, digest, band.low, band.high, colour)
+    line(axes, digest, band.mean, colour, label)
