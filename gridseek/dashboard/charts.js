@@ -1,0 +1,79 @@
+// The dashboard's charts.
+
+const BLUE = "#0072b2", ORANGE = "#e69f00", GREEN = "#009e73", RED = "#d55e00", MAGENTA = "#c2188b";
+const INK = "#1f2933", GREY = "#7b8794", FAINT = "#e4e7eb";
+const CONFIG = { displayModeBar: false, responsive: true, showTips: false };
+const DAY_S = 86400;
+
+// Plotly reads a subset of HTML in its labels.
+const plain = (text) => text.replace(/[&<>]/g, (letter) => `&#${letter.charCodeAt(0)};`);
+
+function draw(id, traces, layout) {
+  const shared = {
+    font: { family: "system-ui, sans-serif", size: 12, color: INK },
+    legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom" },
+    showlegend: true,
+  };
+  return Plotly.react(id, traces, { ...shared, ...layout }, CONFIG);
+}
+
+export function drawTracking(id, series, run) {
+  // Counted from 1 January, the day of the year is the day of the profiles.
+  const x = series.time_s.map((time) => new Date(1000 * time).toISOString().slice(0, 19));
+  const day = series.time_s.at(-1) >= DAY_S ? "<br>day %-j" : "";
+  const span = series.time_s.at(-1) - series.time_s[0];
+  const mode = x.length > 1 ? "lines" : "markers";
+  const traces = [{ x, y: series.p0_kw, name: "head power", mode, line: { color: BLUE, width: 1.5 } }];
+  if (series.p0_ref_kw.some((value) => value !== null)) {
+    const line = { color: INK, width: 1.2, dash: "dash", shape: "hv" };
+    traces.push({ x, y: series.p0_ref_kw, name: "reference", mode, line });
+  }
+  const tickformat = (span < 900 ? "%H:%M:%S" : "%H:%M") + day;
+  return draw(id, traces, {
+    margin: { l: 62, r: 12, t: 24, b: day ? 40 : 26 },
+    xaxis: { type: "date", tickformat, hoverformat: "%H:%M:%S", nticks: 7, gridcolor: FAINT },
+    yaxis: { title: { text: "kW" }, gridcolor: FAINT, zeroline: false, tickformat: ",~f", hoverformat: ",.1f" },
+    hovermode: "x unified",
+    uirevision: run,
+  });
+}
+
+export function drawFeeder(feeder, state) {
+  const { xy, buses, limits_pu: [least, most] } = feeder, volts = state.v_pu;
+  const size = Math.max(4, Math.min(11, 80 / Math.sqrt(xy.length)));
+  const places = (at) => ({ x: at.map((i) => xy[i]?.[0] ?? null), y: at.map((i) => xy[i]?.[1] ?? null) });
+  const wires = (closed, dash, name) => ({
+    ...places(feeder.branches.filter((each) => each[2] === closed).flatMap(([a, b]) => [a, b, -1])),
+    mode: "lines", line: { color: GREY, width: size / 8, dash }, hoverinfo: "skip", name, showlegend: !closed,
+  });
+  const rings = (at, name, symbol, color, across) => ({
+    ...places(at), name, mode: "markers", hoverinfo: "skip",
+    marker: { symbol, color, size: across, line: { width: across / 12 } },
+  });
+  const dots = (test, name, marker) => {
+    const at = [...volts.keys()].filter((i) => test(volts[i]));
+    const text = at.map((i) => `${plain(buses[i])}: ${volts[i] === null ? name : volts[i].toFixed(4) + " pu"}`);
+    const look = { size, color: at.map((i) => volts[i]), ...marker };
+    return { ...places(at), name, text, mode: "markers", hoverinfo: "text", marker: look, showlegend: !!name };
+  };
+  const sites = (kind) => feeder.ders.filter((der) => der.kind === kind).map((der) => der.bus);
+  const colorbar = { title: { text: "pu" }, thickness: 12, outlinewidth: 0, len: 0.9 };
+  const traces = [
+    wires(true, "solid", ""),
+    wires(false, "dot", "open at the start"),
+    rings(feeder.head, "head", "square-open", INK, 20),
+    rings(sites("battery"), "battery", "square-open", GREEN, 2.1 * size),
+    rings(sites("pv"), "PV", "circle-open", ORANGE, 1.7 * size),
+    dots((v) => v >= least && v <= most, "", { colorscale: "Viridis", cmin: least, cmax: most, colorbar }),
+    dots((v) => v !== null && v < least, "too low", { color: RED }),
+    dots((v) => v > most, "too high", { color: MAGENTA }),
+    dots((v) => v === null, "no voltage", { color: GREY, symbol: "circle-open" }),
+  ];
+  return draw("feeder", traces.filter((trace) => trace.x.length), {
+    margin: { l: 4, r: 4, t: 24, b: 4 },
+    xaxis: { visible: false },
+    yaxis: { visible: false },
+    hovermode: "closest",
+    uirevision: feeder.run,
+  });
+}

@@ -1,0 +1,74 @@
+"""A bounded sample of a run's rows, from its journal or from its finished table."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from common import folder as files
+from common.errors import InputError
+from common.kernels import Array
+from grid_sim import columns as c
+
+OVERVIEW, RECENT = 720, 300  # the most rows from the whole run, and from its end
+_LEADING = c.SOLVED  # the columns up to the head powers
+
+
+@dataclass(frozen=True)
+class Samples:
+    """`overview` and `recent` hold the leading columns; `last` is the whole newest row."""
+
+    steps: int
+    overview: Array
+    recent: Array
+    last: Array | None
+
+
+def read_samples(folder: Path, columns: list[str]) -> Samples:
+    """The journal goes only after the table is whole, so one of them is there once a run has begun."""
+    try:
+        return _from_journal(folder, len(columns))
+    except FileNotFoundError:
+        return _from_table(folder / files.TIMESERIES, columns)
+
+
+def _wanted(steps: int) -> tuple[range, range]:
+    """The stride doubles as the run grows, so that points already drawn stay where they are."""
+    stride = 1 << (max(0, steps - 1) // OVERVIEW).bit_length()
+    return range(0, steps, stride), range(max(0, steps - RECENT), steps)
+
+
+def _from_journal(folder: Path, width: int) -> Samples:
+    with (folder / files.JOURNAL).open("rb", buffering=0) as file:
+        if not files.JOURNAL_HEADER.startswith(file.read(len(files.JOURNAL_HEADER))):
+            raise InputError(f"{files.JOURNAL}: not a journal that this gridseek reads; upgrade gridseek")
+
+        def read(step: int, count: int) -> Array:
+            file.seek(len(files.JOURNAL_HEADER) + 8 * width * step)
+            return np.frombuffer(file.read(8 * count), "<f8", count)
+
+        steps = files.journal_steps(folder, width)
+        overview, recent = (
+            np.array([read(step, _LEADING) for step in wanted]).reshape(-1, _LEADING)
+            for wanted in _wanted(steps)
+        )
+        return Samples(steps, overview, recent, read(steps - 1, width) if steps else None)
+
+
+def _from_table(path: Path, columns: list[str]) -> Samples:
+    import pyarrow.parquet as pq
+
+    with pq.ParquetFile(path) as table:
+        steps, first, last = table.metadata.num_rows, 0, None
+        wanted = [np.array(each, int) for each in _wanted(steps)]
+        overview, recent = (np.empty((len(each), _LEADING)) for each in wanted)
+        for group in range(table.num_row_groups):
+            rows = np.column_stack(table.read_row_group(group, columns[:_LEADING], use_threads=False).columns)
+            for at, into in zip(wanted, (overview, recent), strict=True):
+                here = (at >= first) & (at < first + len(rows))
+                into[here] = rows[at[here] - first]
+            first += len(rows)
+        if steps:
+            end = table.read_row_group(table.num_row_groups - 1, use_threads=False)
+            last = np.array([column[-1].as_py() for column in end.columns], float)
+    return Samples(steps, overview, recent, last)
