@@ -9,9 +9,22 @@ if TYPE_CHECKING:
     from common.errors import InputError, RunError
     from der_agent.plugins import Controller, Observation, Signal
     from gridseek.api import run
+    from gridseek.general import seek
+    from gridseek.optimum import distance as distance_to_optimum
     from gridseek.result import Result, load
 
-__all__ = ["Controller", "InputError", "Observation", "Result", "RunError", "Signal", "load", "run"]
+__all__ = [
+    "Controller",
+    "InputError",
+    "Observation",
+    "Result",
+    "RunError",
+    "Signal",
+    "distance_to_optimum",
+    "load",
+    "run",
+    "seek",
+]
 
 # Each name is imported on first use, so that a command or an agent starts without pandas and pandapower.
 _HOMES = {
@@ -21,15 +34,22 @@ _HOMES = {
     "Result": "gridseek.result",
     "RunError": "common.errors",
     "Signal": "der_agent.plugins",
+    "distance_to_optimum": "gridseek.optimum:distance",
     "load": "gridseek.result",
     "run": "gridseek.api",
+    "seek": "gridseek.general",
 }
 
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'gridseek' has no attribute {name!r}")
-    return getattr(importlib.import_module(_HOMES[name]), name)
+    module, _, own_name = _HOMES[name].partition(":")
+    return getattr(importlib.import_module(module), own_name or name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
 
 
 def _refuse_shadows() -> None:
