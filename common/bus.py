@@ -73,6 +73,7 @@ class Listener:
         self._doorman: Any = None
         self.socket = _socket(self._context, kind, address, QUEUE_MESSAGES)
         self.socket.sndhwm = QUEUE_MESSAGES + sending
+        self.socket.heartbeat_ivl, self.socket.heartbeat_timeout = HEARTBEAT_MS, SILENCE_MS
         if key:
             from zmq.auth.thread import ThreadAuthenticator
 
