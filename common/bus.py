@@ -15,7 +15,7 @@ QUEUE_MESSAGES = 256  # a peer, each way; a host of many agents needs more, for 
 POLL_MS = 100
 HEARTBEAT_MS, SILENCE_MS = 500, 3000
 NOBLOCK, MORE = int(zmq.NOBLOCK), int(zmq.SNDMORE)
-_TCP = re.compile(r"tcp://(\[[0-9a-fA-F:]+\]|[\w.*-]+):(\d{1,5}|\*)")
+_TCP = re.compile(r"tcp://(\[[0-9a-fA-F:]+\]|[\w.*-]+):(\d{1,5}|\*)", re.ASCII)
 _REFUSALS = (
     zmq.EVENT_HANDSHAKE_FAILED_AUTH
     | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
@@ -25,7 +25,7 @@ _REFUSALS = (
 
 def host_of(address: str) -> str:
     """The host of a TCP address; "localhost" for an ipc one."""
-    if address.startswith("ipc://"):
+    if address.startswith("ipc://") and address.isprintable():
         return "localhost"
     match = _TCP.fullmatch(address)
     if not match or (match[2] != "*" and int(match[2]) > 65535):
@@ -72,7 +72,7 @@ class Listener:
         self._context = zmq.Context()
         self._doorman: Any = None
         self.socket = _socket(self._context, kind, address, QUEUE_MESSAGES)
-        self.socket.sndhwm = QUEUE_MESSAGES + sending
+        self.socket.sndhwm, self.socket.backlog = QUEUE_MESSAGES + sending, 1024
         self.socket.heartbeat_ivl, self.socket.heartbeat_timeout = HEARTBEAT_MS, SILENCE_MS
         if key:
             from zmq.auth.thread import ThreadAuthenticator

@@ -1,6 +1,7 @@
 """A member's line to the grid: the handshake, reconnection, and the end of the run."""
 
 import logging
+import math
 import os
 import time
 from collections import Counter
@@ -30,15 +31,11 @@ class GridLine:
         bus.ensure_safe(address, key, insecure)
         queue = bus.QUEUE_MESSAGES + 2 * len(hello.get("names", []))
         self._caller = bus.Caller(zmq.DEALER, address, key, key.grid if key else "", queue)
-        self._socket, self.address, self._keyed, self._patience_s = (
-            self._caller.socket,
-            address,
-            bool(key),
-            patience_s,
-        )
+        self._socket, self.address = self._caller.socket, address
+        self._keyed, self._patience_s = bool(key), patience_s
         self._hello = {"type": "hello", "protocol": wire.PROTOCOL, "token": os.urandom(12).hex()} | hello
         self._decode = wire.Decoder("welcome", "refusal", "stop", "rejoin", "ping", *kinds)
-        self._greeted, self._greeted_at, self._seated = 0, 0.0, False
+        self._greeted, self._greeted_at, self.seated = 0, 0.0, False
         self._seen_at, self._warned = time.monotonic(), False
         self.dropped: Counter[str] = Counter()
         self.parting: dict[str, Any] = {}  # goes into the last message
@@ -51,9 +48,11 @@ class GridLine:
             self.dropped["unsent"] += 1
 
     def receive(self, flags: int = 0) -> Message | None:
-        """The next message for the role, or None after a short wait. Raises `Stopped` at the end of the run."""
+        """The next message for the role, or None after a short wait. Raises `Stopped` when the run ends."""
         try:
             message = self._decode(self._socket.recv(flags))
+            while flags and message["type"] == "ping":  # a caller that drains the queue stops at None
+                message = self._decode(self._socket.recv(flags))
         except zmq.Again:
             self._look_after()
             return None
@@ -72,20 +71,20 @@ class GridLine:
             raise Stopped
         if kind == "rejoin":
             log.warning("the grid has gone on without us (%s); asking to rejoin", reason)
-            self._seated = False
-        self._seated |= kind == "welcome"
+            self.seated = False
+        self.seated |= kind == "welcome"
         return message if kind == "welcome" else None
 
     def _look_after(self) -> None:
         caller, now = self._caller, time.monotonic()
         caller.refresh()
-        if orphaned():
-            raise RunError("`gridseek run` has gone")
+        if not self.seated and orphaned():  # a seated member is told by the grid, which names the cause
+            raise Stopped
         if caller.connected:
             self._seen_at, self._warned = now, False
-            if caller.connections != self._greeted or (
-                not self._seated and now - self._greeted_at > HELLO_EVERY_S
-            ):
+            if caller.connections != self._greeted:
+                self.seated, self._greeted_at = False, -math.inf
+            if not self.seated and now - self._greeted_at > HELLO_EVERY_S:
                 self._greeted, self._greeted_at, self._socket.rcvtimeo = caller.connections, now, bus.POLL_MS
                 self.send(self._hello)
             return
@@ -93,9 +92,8 @@ class GridLine:
             remedy = (
                 "use the key that was made with the grid's" if self._keyed else "if it uses keys, give --key"
             )
-            raise InputError(
-                f"the grid at {self.address} refuses {'this key' if self._keyed else 'the connection'}; {remedy}"
-            )
+            refused = "this key" if self._keyed else "the connection"
+            raise InputError(f"the grid at {self.address} refuses {refused}; {remedy}")
         if not self._warned:
             if caller.connections:
                 self._seen_at, self._warned = now, True
@@ -116,9 +114,11 @@ class GridLine:
         return self
 
     def __exit__(self, kind: Any, error: BaseException | None, _: object) -> bool:
-        if self._seated:
-            reason = str(error)[:900] or ("it was told to stop" if kind is KeyboardInterrupt else "")
+        if self.seated:
+            reason = wire.printable(str(error)) or (
+                "it was told to stop" if kind is KeyboardInterrupt else ""
+            )
             self.send({"type": "leave", "reason": reason, "dropped": dict(self.dropped)} | self.parting)
-        self._caller.close(300 if self._seated else 0)
+        self._caller.close(300 if self.seated else 0)
         zmq.Context.instance().destroy(linger=0)
         return kind is Stopped

@@ -2,14 +2,18 @@
 
 import argparse
 import logging
+import os
 import signal
 import sys
+import threading
 import time
 from collections.abc import Callable
 from typing import Any
 
 from common.errors import InputError, RunError
+from common.options import PARENT_VARIABLE, orphaned
 
+ORPHAN_GRACE_S = 3.0  # for a child of a killed launcher to end in good order
 LINE_EVERY_S = 10.0  # between progress lines, where the output is not a terminal
 _bars: list[Any] = []
 
@@ -79,10 +83,16 @@ def command(body: Callable[[], int], who: str = "gridseek") -> int:
 
 
 class Interrupts:
-    """Turns Ctrl-C and SIGTERM into a flag, so that a loop stops between two steps and not inside one."""
+    """Turns Ctrl-C and SIGTERM into a flag, so that a loop stops between two steps and not inside one.
 
-    def __init__(self) -> None:
+    A second Ctrl-C raises KeyboardInterrupt, and so does the end of `patience_s` after the first signal.
+    """
+
+    def __init__(self, patience_s: float | None = None) -> None:
         self.cause = ""
+        self._timer = (
+            threading.Timer(patience_s, os.kill, (os.getpid(), signal.SIGINT)) if patience_s else None
+        )
         self._before: dict[int, Any] = {}
 
     def __enter__(self) -> "Interrupts":
@@ -96,11 +106,25 @@ class Interrupts:
     def _note(self, number: int, _: object) -> None:
         if self.cause and number == signal.SIGINT:
             raise KeyboardInterrupt
-        self.cause = self.cause or ("Ctrl-C" if number == signal.SIGINT else "SIGTERM")
+        if not self.cause:
+            self.cause = "Ctrl-C" if number == signal.SIGINT else "SIGTERM"
+            if self._timer:
+                self._timer.start()
 
     def __exit__(self, *_: object) -> None:
+        if self._timer:
+            self._timer.cancel()
         for number, handler in self._before.items():
             signal.signal(number, handler)
+
+
+def _follow_the_launcher(who: str) -> None:
+    """End this process soon after its launcher's, even while it imports, compiles or hangs."""
+    while not orphaned():
+        time.sleep(0.25)
+    time.sleep(ORPHAN_GRACE_S)
+    say(f"{who}: error: `gridseek run` has gone")
+    os._exit(1)
 
 
 def run_role(package: str, cli: Any) -> int:
@@ -108,4 +132,7 @@ def run_role(package: str, cli: Any) -> int:
     parser = argparse.ArgumentParser(prog=f"python -m {package}", allow_abbrev=False)
     cli.add_arguments(parser)
     args = parser.parse_args()
-    return command(lambda: cli.main(args), f"agent {args.name[0]}" if package == "der_agent" else package)
+    who = f"agent {args.name[0]}" if package == "der_agent" else package
+    if PARENT_VARIABLE in os.environ:
+        threading.Thread(target=_follow_the_launcher, args=(who,), daemon=True).start()
+    return command(lambda: cli.main(args), who)

@@ -2,6 +2,7 @@
 
 import json
 import os
+import struct
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Literal
@@ -9,6 +10,7 @@ from urllib.parse import quote
 
 import zmq
 from pydantic import Field
+from zmq.utils import z85
 
 from common.errors import InputError
 from common.files import decode, read_bytes
@@ -61,9 +63,12 @@ def make_keys(ders: Sequence[str]) -> dict[str, Key]:
 def write_key(key: Key, folder: Path) -> Path:
     """Readable by its owner alone. An existing file is an error."""
     path = folder / file_name(key.member)
-    folder.mkdir(parents=True, exist_ok=True)
-    with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w", encoding="utf-8") as file:
-        file.write(key.model_dump_json(indent=1))
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w", encoding="utf-8") as file:
+            file.write(key.model_dump_json(indent=1))
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written ({error.strerror}); name another folder") from None
     return path
 
 
@@ -74,9 +79,10 @@ def read_key(file: str | Path | None, role: str | None = None) -> Key | None:
     text = decode(read_bytes(path, 2**22), path)
     try:
         key = Key.model_validate(json.loads(text))
+        z85.decode(key.grid)
         if zmq.curve_public(key.secret.encode()).decode() != key.public:
             raise ValueError
-    except (ValueError, RecursionError, zmq.ZMQError):
+    except (ValueError, RecursionError, struct.error, zmq.ZMQError):
         raise InputError(
             f"{path}: --key: not a gridseek key of format 1; make one with `gridseek keys`"
         ) from None

@@ -1,12 +1,11 @@
 """Messages on a socket: one frame, one msgpack map, checked by pydantic. docs/protocol.md describes them."""
 
-import math
 from collections.abc import Callable
 from typing import Annotated, Any, Literal, NotRequired
 
 import msgpack
 import numpy as np
-from pydantic import ConfigDict, Field, TypeAdapter, with_config
+from pydantic import ConfigDict, Field, TypeAdapter, ValidationError, with_config
 from typing_extensions import TypedDict
 
 from common.errors import PeerError
@@ -16,12 +15,16 @@ from common.messages import PLAN_WIDTH, SETPOINTS, TELEMETRY_WIDTH
 
 PROTOCOL = 1
 MAX_MESSAGE_BYTES = 16 * 2**20
+MAX_STATE_BYTES = 8 * 2**20  # leaves room for the rest of the welcome that returns it
+LARGEST = 1e15  # of any number, so that no sum of squares overflows
+NOT_UNDERSTOOD = "the grid's welcome is not understood; use the same gridseek on both sides"
 Message = dict[str, Any]
 
-Number = Annotated[float, Field(ge=-1e15, le=1e15, allow_inf_nan=False)]
+Number = Annotated[float, Field(ge=-LARGEST, le=LARGEST, allow_inf_nan=False)]
 Step = Annotated[int, Field(ge=0, lt=2**53)]
 Text = Annotated[str, Field(max_length=1000)]
 Counts = Annotated[dict[Text, Number], Field(max_length=32)]
+_ROWS = Field(max_length=MAX_DERS, fail_fast=True)
 _strict = with_config(ConfigDict(strict=True))
 
 
@@ -29,7 +32,7 @@ _strict = with_config(ConfigDict(strict=True))
 class Hello(TypedDict):
     protocol: int
     role: Literal["agent", "coordinator", "dashboard"]
-    names: NotRequired[Annotated[list[Text], Field(max_length=MAX_DERS)]]
+    names: NotRequired[Annotated[list[Text], _ROWS]]
     token: NotRequired[Text]
     address: NotRequired[Text]
 
@@ -38,6 +41,7 @@ class Hello(TypedDict):
 class Welcome(TypedDict):
     run: Step
     part: Step
+    realtime: bool
     config: dict[str, Any]
     state: bytes | None
 
@@ -59,14 +63,14 @@ class Tick(TypedDict):
 @_strict
 class Plan(TypedDict):
     step: Step
-    rows: list[Annotated[list[Number], Field(min_length=SETPOINTS, max_length=PLAN_WIDTH)]]
+    rows: Annotated[list[Annotated[list[Number], Field(min_length=SETPOINTS, max_length=PLAN_WIDTH)]], _ROWS]
 
 
 @_strict
 class State(TypedDict):
     step: Step
     part: Step
-    state: bytes
+    state: Annotated[bytes, Field(max_length=MAX_STATE_BYTES)]
 
 
 @_strict
@@ -125,7 +129,7 @@ class Decoder:
         if len(data) > MAX_MESSAGE_BYTES:
             raise PeerError("oversized")
         try:
-            raw = msgpack.unpackb(data, max_array_len=2**16, max_map_len=256, max_ext_len=0)
+            raw = msgpack.unpackb(data, max_array_len=2**14, max_map_len=256, max_ext_len=0)
             kind = raw["type"]
             validate = self._validators[kind]
         except (ValueError, TypeError, KeyError, OverflowError):
@@ -136,8 +140,11 @@ class Decoder:
             validate = self._validators[kind] = TypeAdapter(SCHEMAS[kind]).validator.validate_python
         try:
             message = validate(raw)
-        except ValueError as error:
-            raise PeerError("non-finite" if "finite_number" in str(error) else "malformed") from None
+        except ValidationError as error:
+            first = error.errors(include_url=False, include_input=False)[0]
+            if kind == "hello":
+                raise PeerError("bad hello", f"{first['loc'][0]}: {first['msg']}") from None
+            raise PeerError("non-finite" if first["type"] == "finite_number" else "malformed") from None
         message["type"] = kind
         return message
 
@@ -147,7 +154,7 @@ def floats(data: bytes, rows: int, columns: int) -> Array:
     if len(data) != 8 * rows * columns:
         raise PeerError("malformed")
     values = np.frombuffer(data, "<f8")
-    if not math.isfinite(np.vdot(values, values)):
+    if not np.vdot(values, values) <= LARGEST * LARGEST:
         raise PeerError("non-finite")
     return values.reshape(rows, columns)
 

@@ -28,10 +28,12 @@ def main(args: argparse.Namespace) -> int:
     from coordinator.shell import Shell
 
     key = read_key(args.key, "coordinator")
+    bus.ensure_safe(args.connect, key, args.insecure)
+    if args.advertise:
+        bus.host_of(args.advertise)
     with closing(bus.Listener(zmq.XPUB, args.bind, key, args.insecure)) as listener:
         listener.socket.xpub_verbose = True
-        bus.host_of(address := args.advertise or listener.address)
-        hello = {"role": "coordinator", "address": address}
+        hello = {"role": "coordinator", "address": args.advertise or listener.address}
         with GridLine(args.connect, key, args.insecure, args.patience, hello, "measurement") as line:
             shell = Shell(line, listener.socket)
             try:

@@ -1,18 +1,14 @@
 """The coordinator on its sockets."""
 
-import logging
-
-import msgpack
 import zmq
 
 from common import bus, wire
 from common.client import GridLine
-from common.errors import PeerError
+from common.errors import InputError, PeerError
 from common.messages import CoordinatorConfig, Measurement
 from common.wire import Message
 from coordinator.core import Coordinator
-
-log = logging.getLogger("gridseek")
+from coordinator.revival import revive, save
 
 
 class Shell:
@@ -50,27 +46,24 @@ class Shell:
             return
         try:
             config = CoordinatorConfig.model_validate(welcome["config"])
-            core = Coordinator(config)
-            if welcome["state"]:
-                core.restore(msgpack.unpackb(welcome["state"]))
-                log.info("back with the state of the last checkpoint")
-        except (ValueError, KeyError, TypeError):
-            raise PeerError("malformed") from None
-        self._core, self._run, self._step, self._last = core, welcome["run"], -1, b""
+        except ValueError:
+            raise InputError(wire.NOT_UNDERSTOOD) from None
+        self._core, self._run = revive(config, welcome["state"]), welcome["run"]
+        self._step, self._last = -1, b""
 
     def _relay(self, core: Coordinator, message: Message) -> None:
-        if message["step"] <= self._step:
+        """After a break in the line the grid repeats its last measurement, which is answered as before."""
+        if message["step"] < self._step:
             raise PeerError("replayed")
-        values = wire.floats(message["values"], 3, core.inputs)
-        self._step = message["step"]
-        broadcast = core.step(Measurement(self._step, message["valid"], message["p0_ref_kw"], values))
-        tables = {"g": broadcast.g.tobytes(), "ids": broadcast.ids.tobytes() if broadcast.layout else b""}
-        self._last = wire.encode({"type": "broadcast", "run": self._run, **broadcast._asdict(), **tables})
+        if message["step"] > self._step:
+            values = wire.floats(message["values"], 3, core.inputs)
+            self._step = message["step"]
+            broadcast = core.step(Measurement(self._step, message["valid"], message["p0_ref_kw"], values))
+            tables = {"g": broadcast.g.tobytes(), "ids": broadcast.ids.tobytes() if broadcast.layout else b""}
+            self._last = wire.encode({"type": "broadcast", "run": self._run, **broadcast._asdict(), **tables})
         self._publisher.send(self._last)
         if message["checkpoint"]:
-            self._line.send(
-                {"type": "state", "step": self._step + 1, "part": 0, "state": msgpack.packb(core.snapshot())}
-            )
+            self._line.send({"type": "state", "step": self._step + 1, "part": 0, "state": save(core)})
 
     def link(self) -> dict[str, float]:
         return self._core.link() if self._core else {}

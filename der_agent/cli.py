@@ -29,6 +29,8 @@ def main(args: argparse.Namespace) -> int:
     from der_agent.plugins import find
     from der_agent.shell import Shell
 
+    if bad := [name for name in args.name if not name.isprintable()]:
+        raise InputError(f"--name {bad[0]!r}: no DER has such a name; give one from the scenario")
     faults, key = _own_faults(args), read_key(args.key)
     if args.controller and args.controller not in LAWS:
         find(args.controller)
@@ -66,8 +68,8 @@ def _adjusted(config: "AgentConfig", controller: str | None, faults: Any) -> "Ag
 
     if not controller and ".py:" in config.controller and options.PARENT_VARIABLE not in os.environ:
         raise InputError(
-            f"the scenario gives {config.der.name} a controller file, and an agent runs no file on a grid's word; "
-            "name your copy with --controller file.py:Class"
+            f"the scenario gives {config.der.name} a controller file, "
+            "and an agent runs no file on a grid's word; name your copy with --controller file.py:Class"
         )
     if controller == "model-based" and not config.sensitivities:
         raise InputError(

@@ -65,7 +65,7 @@ class Feed:
             raise PeerError("replayed")
         g = wire.floats(message["g"], 3, self._width if measured >= 0 else 0)
         ids = wire.floats(message["ids"], 1, self._width)[0] if layout else _NO_IDS
-        self._newest, self._silent = number, False
+        self._newest, self._silent = min(number, step - 1), False
         if number >= step:
             return []  # the agent has fallen behind a real-time grid, and will skip ahead
         return [

@@ -4,10 +4,9 @@ import logging
 from collections import deque
 from collections.abc import Callable
 
-import msgpack
 import numpy as np
 
-from common import bus
+from common import bus, wire
 from common.client import GridLine
 from common.errors import InputError
 from common.kernels import Engine
@@ -16,9 +15,11 @@ from common.messages import AgentConfig
 from common.wire import Message
 from der_agent.core import Agents
 from der_agent.feed import Feed
+from der_agent.revival import revive, save
 
 log = logging.getLogger("gridseek")
 COMPILE_FROM = 16  # agents in a process; below this, numba's memory and start-up are not repaid
+LONGEST_BACKLOG = 8  # ticks; an agent that is further behind a real-time grid skips to the newest
 
 
 class Shell:
@@ -36,7 +37,8 @@ class Shell:
         self._waiting: deque[Message] = deque()
         self._agents: Agents | None = None
         self._feed: Feed | None = None
-        self._run, self._width, self._step = -1, 0, -1
+        self._configs: list[AgentConfig] = []
+        self._run, self._step, self._realtime = -1, -1, False
 
     def serve(self) -> None:
         """Returns only by the exception with which the line ends."""
@@ -56,8 +58,12 @@ class Shell:
                 else:
                     self._line.dropped["replayed"] += 1
         finally:
-            if self._feed:
-                self._feed.close()
+            self._close_feed()
+
+    def _close_feed(self) -> None:
+        if self._feed:
+            self._feed.close()
+            self._feed = None
 
     def _welcome(self, message: Message) -> None:
         self._welcomes[message["part"] :] = [message]
@@ -69,46 +75,60 @@ class Shell:
         try:
             configs = [AgentConfig.model_validate(welcome["config"]) for welcome in self._welcomes]
         except ValueError:
-            raise InputError(
-                "the grid's welcome is not understood; use the same gridseek on both sides"
-            ) from None
-        configs = [self._adjust(config) for config in configs]
-        self._agents, self._run, self._width = Agents(configs, self._engine), message["run"], configs[0].width
-        if any(states := [welcome["state"] for welcome in self._welcomes]):
-            try:
-                self._agents.restore([state and msgpack.unpackb(state) for state in states])
-                log.info("back with the state of the last checkpoint")
-            except (ValueError, KeyError, TypeError, IndexError):
-                log.warning("the checkpoint was made with other settings; starting afresh")
-                self._agents = Agents(configs, self._engine)
+            raise InputError(wire.NOT_UNDERSTOOD) from None
+        self._close_feed()
+        self._configs = [self._adjust(config) for config in configs]
+        self._agents = revive(self._configs, [welcome["state"] for welcome in self._welcomes], self._engine)
+        self._run, self._realtime = message["run"], message["realtime"]
 
     def _route(self, message: Message) -> None:
-        address = bus.on_host(message["address"], bus.host_of(self._line.address))
-        bus.ensure_safe(address, self._key, self._insecure)
-        if self._feed:
-            self._feed.close()
-            self._feed = None
-        self._feed = Feed(address, self._key, message["key"], self._run, self._width, self._line.dropped)
+        if not self._configs:
+            return
+        self._close_feed()
+        try:
+            address = bus.on_host(message["address"], bus.host_of(self._line.address))
+            bus.ensure_safe(address, self._key, self._insecure)
+            width = self._configs[0].width
+            self._feed = Feed(address, self._key, message["key"], self._run, width, self._line.dropped)
+        except InputError as error:
+            log.warning("going on without the coordinator's broadcasts: %s", wire.printable(str(error)))
 
     def _news(self) -> bool:
-        """Whether the grid has more to say. A new route is taken at once, since a wait may depend on it."""
-        for _ in range(8):
-            if message := self._line.receive(bus.NOBLOCK):
-                self._waiting.append(message)
-        return bool(self._waiting)
+        """Whether the grid has more to say, or has taken the seat back."""
+        for _ in range(bus.QUEUE_MESSAGES - len(self._waiting)):
+            if not (message := self._line.receive(bus.NOBLOCK)):
+                break
+            self._waiting.append(message)
+        return bool(self._waiting) or not self._line.seated
 
     def _tick(self, agents: Agents, tick: Message) -> None:
+        if self._realtime and self._news() and len(self._waiting) >= LONGEST_BACKLOG:
+            ticks = [message for message in self._waiting if message["type"] == "tick"]
+            self._waiting = deque([m for m in self._waiting if m["type"] != "tick"] + ticks[-1:])
+            return
         step, telemetry = tick["step"], tick["telemetry"]
         broadcasts = self._feed.gather(step, tick["wait_s"], self._news) if self._feed else []
-        if self._waiting and self._waiting[0]["type"] == "route" and not broadcasts:
-            self._waiting.insert(1, tick)
-            return
+        if not broadcasts:
+            news = self._waiting[0]["type"] if self._waiting else ""
+            if news == "welcome" or not self._line.seated:
+                return  # the tick belongs to a seat that was lost meanwhile
+            if news == "route":  # a new coordinator has the broadcast
+                self._waiting.insert(1, tick)
+                return
         self._step = step
         if self._engine.compiled:
             rows = agents.step(step, np.array(telemetry, float), broadcasts).tolist()
         else:
             rows = agents.step(step, telemetry, broadcasts)
         if tick["checkpoint"]:
-            for part, state in enumerate(agents.snapshot()):
-                self._line.send({"type": "state", "step": step, "part": part, "state": msgpack.packb(state)})
+            self._send_states(agents, step)
         self._line.send({"type": "plan", "step": step, "rows": rows})
+
+    def _send_states(self, agents: Agents, step: int) -> None:
+        for part, state in enumerate(save(agents, self._configs)):
+            if len(state) < wire.MAX_STATE_BYTES:
+                self._line.send({"type": "state", "step": step, "part": part, "state": state})
+                continue
+            if not self._line.dropped["oversized state"]:
+                log.warning("a state past %d MiB is not kept", wire.MAX_STATE_BYTES >> 20)
+            self._line.dropped["oversized state"] += 1

@@ -5,7 +5,7 @@ import os
 import time
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import zmq
 
@@ -16,6 +16,7 @@ from grid_sim.session import Session
 
 log = logging.getLogger("gridseek")
 FLOOD_LIMIT = 200  # useless messages from one connection in a second; its others then go unread
+LOGGED_REFUSALS = 100
 
 
 @dataclass(eq=False)
@@ -32,6 +33,7 @@ class Member:
     plans: int = 0
     saved: tuple[int, int] = (-1, -1)  # the step and part of its last state
     slow: bool = False
+    on_time_at: float = field(default_factory=time.monotonic)  # when it last met a real-time deadline
 
     def __str__(self) -> str:
         if self.role != "agent":
@@ -45,6 +47,7 @@ class Members:
         self,
         listener: bus.Listener,
         session: Session,
+        realtime: bool,
         on_message: Callable[[Member, Message], None],
         on_change: Callable[[Member, str], None],
     ) -> None:
@@ -54,7 +57,8 @@ class Members:
         self._on_message, self._on_change = on_message, on_change
         self._decode = wire.Decoder("hello", "plan", "state", "leave")
         self._rows = {der.name: row for row, der in enumerate(session.scenario.der)}
-        self._run = int.from_bytes(os.urandom(6))
+        self._welcome = {"type": "welcome", "run": int.from_bytes(os.urandom(6)), "realtime": realtime}
+        self._refusals = 0
         self._useless: Counter[bytes] = Counter()
         self._window = time.monotonic()
         self.by_identity: dict[bytes, Member] = {}
@@ -98,17 +102,25 @@ class Members:
             else:
                 raise PeerError("unseated")
         except PeerError as error:
-            if not self.dropped[error.kind] and error.kind not in ("refused", "protocol", "unseated"):
+            if not self.dropped[error.kind] and error.kind not in (
+                "refused",
+                "protocol",
+                "bad hello",
+                "unseated",
+            ):
                 log.warning("dropping %s messages from %s", error.kind, member or "a stranger")
             self.dropped[error.kind] += 1
             self._useless[identity] += 1
             if error.kind == "protocol":
                 self._refuse(identity, f"wrong protocol version; this grid speaks version {wire.PROTOCOL}")
+            elif error.kind == "bad hello":
+                self._refuse(identity, str(error))
         return True
 
     def _refuse(self, identity: bytes, reason: str) -> None:
         reason = wire.printable(reason)
-        if self.dropped["refused"] + self.dropped["protocol"] < 100:
+        self._refusals += 1
+        if self._refusals <= LOGGED_REFUSALS:
             log.warning("refused a peer: %s", reason)
         self.send(identity, {"type": "refusal", "reason": reason})
 
@@ -137,10 +149,7 @@ class Members:
         else:
             parts = [({"folder": self._session.folder.name}, None)]
         for part, (config, state) in enumerate(parts):
-            self.send(
-                identity,
-                {"type": "welcome", "run": self._run, "part": part, "config": config, "state": state},
-            )
+            self.send(identity, self._welcome | {"part": part, "config": config, "state": state})
         if coordinator := self.seats.get("coordinator"):
             for agent in {"agent": [member], "coordinator": self.agents}.get(role, []):
                 self.send(
@@ -188,7 +197,10 @@ class Members:
         if time.monotonic() - self._window >= 1:
             self._window = time.monotonic()
             self._useless.clear()
+        self.count_unknown_keys()
+
+    def count_unknown_keys(self) -> None:
         if self._listener.unknown_keys > self.dropped["unknown key"]:
-            if self.dropped["unknown key"] < 100:
+            if self.dropped["unknown key"] < LOGGED_REFUSALS:
                 log.warning("refused a peer: its key is not one of this run's")
             self.dropped["unknown key"] = self._listener.unknown_keys

@@ -4,6 +4,7 @@ import logging
 import os
 import time
 import zlib
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
@@ -26,6 +27,7 @@ from grid_sim.networks import branches, bus_positions
 log = logging.getLogger("gridseek")
 CHECKPOINT_FORMAT = 1
 FLUSH_EVERY_S = 0.25  # of wall time: the most that a kill can cost
+MAX_INCIDENTS = 10_000
 PACKAGES = ("gridseek", "numpy", "scipy", "numba", "pandapower", "pandas", "pyzmq", "msgpack", "pydantic")
 
 
@@ -43,23 +45,34 @@ class Session:
                 log.warning("note: %s", note)
             self.members: dict[str, Any] = {"coordinator": None, "agents": {}}  # their last known states
             self.incidents: list[dict[str, Any]] = []
+            self._fingerprint = _fingerprint(folder)
             self.resumed = self._resume()
-            self._journal = undo.enter_context((folder / files.JOURNAL).open("r+b" if self.resumed else "wb"))
-            self._journal.write(files.JOURNAL_HEADER)
-            self._journal.seek(8 * len(self.grid.columns) * self.grid.step, os.SEEK_CUR)
-            self._journal.truncate()
-            self._journal.flush()
-            (folder / files.TIMESERIES).unlink(missing_ok=True)
-            files.write_json(folder / files.LAYOUT, self._layout())
+            # In this order, a kill at any point leaves a folder that can be read.
             files.write_json(folder / files.METRICS, {"status": "running", "steps": self.grid.step})
+            files.write_json(folder / files.LAYOUT, self._layout())
+            if not self.resumed:
+                write_atomic(folder / files.JOURNAL, files.JOURNAL_HEADER)
+            self._journal = undo.enter_context((folder / files.JOURNAL).open("r+b"))
+            self._journal.seek(len(files.JOURNAL_HEADER) + 8 * len(self.grid.columns) * self.grid.step)
+            self._journal.truncate()
+            (folder / files.TIMESERIES).unlink(missing_ok=True)
+            self._writer = undo.enter_context(ThreadPoolExecutor(1))
+            self._writing: Future[None] | None = None
             self._progress = Progress(self.scenario.steps, self.grid.step, "step", progress)
             undo.callback(self._progress.close)
             self._exit = undo.pop_all()
         self._written = self._first_step = self.grid.step
         self._started = self._flushed = self._saved = self._now = time.monotonic()
 
+    def __enter__(self) -> "Session":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        """Let go of the folder, also where `finish` is not reached."""
+        self._exit.close()
+
     def _log_to_file(self, undo: ExitStack) -> None:
-        handler = logging.FileHandler(self.folder / files.LOG, encoding="utf-8")
+        handler = logging.FileHandler(self.folder / files.LOG, encoding="utf-8", errors="backslashreplace")
         handler.setFormatter(logging.Formatter("%(asctime)s %(message)s"))
         log.addHandler(handler)
         undo.callback(handler.close)
@@ -95,27 +108,35 @@ class Session:
         self._progress.update(self.grid.step)
 
     def incident(self, who: str, what: str, level: int = logging.WARNING) -> None:
-        log.log(level, "%s: %s %s", clock(self.grid.time_s), who, what)
-        if len(self.incidents) < 10_000:
+        if len(self.incidents) < MAX_INCIDENTS:
+            log.log(level, "%s: %s %s", clock(self.grid.time_s), who, what)
             self.incidents.append({"time_s": self.grid.time_s, "who": who, "what": what})
 
     @property
     def checkpoint_due(self) -> bool:
-        return self._now - self._saved >= self.scenario.membership.checkpoint_every
+        due = self._now - self._saved >= self.scenario.membership.checkpoint_every
+        return due and (self._writing is None or self._writing.done())
 
     def checkpoint(self) -> None:
-        """Call it when the step's plans are in and `members` holds the states that go with them."""
+        """Call it when the step's plans are in and `members` holds the states that go with them.
+
+        A thread waits for the disk, so that a slow one makes no real-time step late.
+        """
+        if self._writing:
+            self._writing.result()
         self.flush()
-        os.fsync(self._journal.fileno())
         state = msgpack.packb(
             {"grid": self.grid.snapshot(), "members": self.members, "incidents": self.incidents}
         )
+        self._writing, self._saved = self._writer.submit(self._write, state), time.monotonic()
+
+    def _write(self, state: bytes) -> None:
+        os.fsync(self._journal.fileno())
         envelope = {"format": CHECKPOINT_FORMAT, "check": self._checksum(state), "state": state}
         write_atomic(self.folder / files.CHECKPOINT, msgpack.packb(envelope))
-        self._saved = time.monotonic()
 
     def _checksum(self, state: bytes) -> int:
-        return zlib.crc32(state, zlib.crc32(read_bytes(self.folder / files.SCENARIO)))
+        return zlib.crc32(state, self._fingerprint)
 
     def _resume(self) -> bool:
         path = self.folder / files.CHECKPOINT
@@ -135,7 +156,7 @@ class Session:
             raise
         except (ValueError, KeyError, TypeError, OSError):
             raise InputError(
-                f"{path}: it is damaged, or the scenario or journal has changed since; "
+                f"{path}: it is damaged, or the scenario, its inputs or the journal have changed since; "
                 "undo the change, or delete it to run from the start"
             ) from None
         self.members, self.incidents = state["members"], state["incidents"]
@@ -148,6 +169,7 @@ class Session:
         with self._exit:
             self.flush()
             self._progress.close()
+            self._writer.shutdown()
             if grid.collapse:
                 status, reason = "collapsed", grid.collapse
             metrics = tables.score_journal(self.folder, self.scenario, grid.columns)
@@ -170,6 +192,15 @@ class Session:
                 (self.folder / files.CHECKPOINT).unlink(missing_ok=True)
             log.debug("%s after %d steps %s", status, grid.step, reason)
         return metrics
+
+
+def _fingerprint(folder: Path) -> int:
+    """Of what decides the numbers. Controllers are left out, so that a run can go on once one is mended."""
+    checksum = 0
+    for path in (folder / files.SCENARIO, *sorted((folder / "inputs").rglob("*"))):
+        if path.is_file() and path.suffix not in (".py", ".pyc"):
+            checksum = zlib.crc32(read_bytes(path), checksum)
+    return checksum
 
 
 def _versions() -> dict[str, str]:

@@ -4,7 +4,7 @@ import logging
 import os
 import queue
 import shlex
-import signal
+import shutil
 import socket
 import subprocess
 import sys
@@ -15,13 +15,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+import zmq
+
 from common import bus, keys
 from common import folder as files
 from common.console import Interrupts, say
 from common.errors import InputError, suggest
-from common.options import PARENT_VARIABLE
 from common.validation import load_scenario
 from grid_sim.cli import STARTED
+from gridseek.children import Children, fate
 
 log = logging.getLogger("gridseek")
 MAX_PROCESSES = 200
@@ -40,65 +42,34 @@ class Launch:
     insecure: bool = False
 
 
-class Children:
-    """Child processes in sessions of their own, so that Ctrl-C reaches the launcher alone."""
-
-    def __init__(self) -> None:
-        self.running: dict[str, subprocess.Popen[str]] = {}
-
-    def start(
-        self, name: str, module: str, arguments: Sequence[str], stdout: int | None = None
-    ) -> "subprocess.Popen[str]":
-        environment = {"OPENBLAS_NUM_THREADS": "1", **os.environ, PARENT_VARIABLE: str(os.getpid())}
-        # -P keeps the working folder off the path, and our root comes first, so no common.py can shadow ours.
-        if environment.get("PYTHONPATH"):
-            environment["PYTHONPATH"] = f"{Path(__file__).parents[1]}{os.pathsep}{environment['PYTHONPATH']}"
-        command = [sys.executable, "-P", "-m", module, *arguments]
-        self.running[name] = child = subprocess.Popen(
-            command,
-            env=environment,
-            stdin=subprocess.DEVNULL,
-            stdout=stdout,
-            text=True,
-            start_new_session=True,
-        )
-        return child
-
-    def ended(self) -> dict[str, int]:
-        codes = {name: code for name, child in self.running.items() if (code := child.poll()) is not None}
-        for name in codes:
-            del self.running[name]
-        return codes
-
-    def close(self, grace_s: float = 0.5) -> None:
-        deadline = time.monotonic() + grace_s
-        for child in self.running.values():
-            try:
-                child.wait(max(0.0, deadline - time.monotonic()))
-            except subprocess.TimeoutExpired:
-                child.kill()
-                child.wait()
-
-
 def run_processes(launch: Launch) -> None:
     """Run the scenario in `launch.folder`. How it ended is in the folder's metrics."""
     children = Children()
     with Interrupts() as interrupts, tempfile.TemporaryDirectory(prefix="gridseek-") as scratch:
+        run = _Run(launch, children, interrupts, scratch)
         try:
-            verdict = _Run(launch, children, interrupts, scratch).watch()
+            verdict = run.watch()
+        except KeyboardInterrupt:
+            verdict = "interrupted", "interrupted by Ctrl-C"
         finally:
-            children.close()
-    metrics = files.read_json(launch.folder / files.METRICS)
-    if verdict and metrics["status"] not in ("completed", "collapsed"):
-        files.write_json(
-            launch.folder / files.METRICS, metrics | dict(zip(("status", "reason"), verdict, strict=True))
-        )
-        with (launch.folder / files.LOG).open("a", encoding="utf-8") as file:
-            file.write(f"{time.strftime('%Y-%m-%d %H:%M:%S')} {verdict[1]}\n")
+            children.close(0.5 if run.started else 0)
+        if run.refused:
+            raise InputError(f"{launch.folder}: the grid cannot run it, for the reason above")
+        metrics = files.read_json(launch.folder / files.METRICS)
+        if verdict and metrics["status"] not in ("completed", "collapsed"):
+            files.write_json(
+                launch.folder / files.METRICS, metrics | {"status": verdict[0], "reason": verdict[1]}
+            )
+            with (launch.folder / files.LOG).open("a", encoding="utf-8") as file:
+                file.write(f"{time.strftime('%Y-%m-%d %H:%M:%S')} {verdict[1]}\n")
 
 
-def _fate(code: int) -> str:
-    return f"was killed by {signal.Signals(-code).name}" if -32 < code < 0 else f"exited with status {code}"
+def _program() -> list[str]:
+    """How a user starts this gridseek, which need not be on the PATH."""
+    script, found = Path(sys.executable).with_name("gridseek"), shutil.which("gridseek")
+    if not script.is_file():
+        return [sys.executable, "-m", "gridseek"]
+    return ["gridseek" if found and script.samefile(found) else str(script)]
 
 
 class _Run:
@@ -109,14 +80,27 @@ class _Run:
         on_tcp = self._bind.startswith("tcp:")
         self._broadcast = f"tcp://{bus.host_of(self._bind)}:*" if on_tcp else f"ipc://{scratch}/broadcast"
         self._lines: queue.SimpleQueue[str] = queue.SimpleQueue()
-        self._address, self._started = "", False
-        self._commands: dict[str, str] = {}
+        self._address, self.started, self.refused = "", False, False
+        self._scenario = load_scenario(launch.folder / files.SCENARIO)
+        self._earlier = files.read_json(launch.folder / files.METRICS)  # a resumed run has metrics already
+        self._lone: dict[str, str] = {}  # the DER of each agent process that has just one
 
     def _security(self, member: str) -> list[str]:
         folder = self._launch.keys
         return (
-            [f"--key={folder / keys.file_name(member)}"] if folder else ["--insecure"] * self._launch.insecure
+            [f"--key={folder.absolute() / keys.file_name(member)}"]
+            if folder
+            else ["--insecure"] * self._launch.insecure
         )
+
+    def _command(self, name: str, host: str) -> str:
+        """What a user types to take a DER's seat."""
+        seat = ["--name", name] if name[0] != "-" else [f"--name={name}"]
+        controller = self._scenario.controller_of(next(der for der in self._scenario.der if der.name == name))
+        if ".py:" in controller:
+            seat += ["--controller", controller]
+        address, security = bus.on_host(self._address, host), self._security(keys.agent(name))
+        return shlex.join([*_program(), "agent", "--connect", address, *seat, *security])
 
     def watch(self) -> tuple[str, str] | None:
         """Returns a status and a reason where the launcher knows better than the grid why the run ended."""
@@ -136,7 +120,7 @@ class _Run:
         while not verdict and grid.returncode is None:
             self._hear()
             verdict = self._judge()
-        if grid.poll() is None:
+        if grid.poll() is None and self.started:  # before the start it has nothing to save
             grid.terminate()
             try:
                 grid.wait(GRID_GRACE_S)
@@ -155,8 +139,8 @@ class _Run:
             line = self._lines.get(timeout=0.05)
         except queue.Empty:
             return
-        self._started |= line == STARTED
-        if not self._address:
+        self.started |= line == STARTED
+        if not self._address and line.startswith(("tcp://", "ipc://")):
             self._address = line
             self._start_members()
 
@@ -164,11 +148,7 @@ class _Run:
         launch, connect = self._launch, f"--connect={bus.on_host(self._address, '127.0.0.1')}"
         arguments = [connect, f"--bind={self._broadcast}", *self._security("coordinator")]
         self._children.start("the coordinator", "coordinator", arguments)
-        names = [
-            der.name
-            for der in load_scenario(launch.folder / files.SCENARIO).der
-            if der.name not in launch.external
-        ]
+        names = [der.name for der in self._scenario.der if der.name not in launch.external]
         for first in range(0, len(names), launch.agents_per_process):
             group = names[first : first + launch.agents_per_process]
             arguments = [
@@ -178,27 +158,27 @@ class _Run:
             ]
             label = f"agent {group[0]}" + (f" with {len(group) - 1} more" if len(group) > 1 else "")
             self._children.start(label, "der_agent", arguments)
-            self._commands[label] = shlex.join(["gridseek", "agent", *arguments]) if len(group) == 1 else ""
-        for name in launch.external:
-            address = bus.on_host(self._address, socket.gethostname())
-            seat = ["--name", name] if name[0] != "-" else [f"--name={name}"]
-            command = ["gridseek", "agent", "--connect", address, *seat, *self._security(keys.agent(name))]
+            self._lone[label] = group[0] if len(group) == 1 else ""
+        for name in dict.fromkeys(launch.external):
             say(f"The seat of {name} is free. Fill it with:")
-            print(f"  {shlex.join(command)}", flush=True)
+            print(f"  {self._command(name, socket.gethostname())}", flush=True)
 
     def _judge(self) -> tuple[str, str] | None:
         if self._interrupts.cause:
             return "interrupted", f"interrupted by {self._interrupts.cause}"
         for name, code in self._children.ended().items():
             if name == "the grid":
-                finished = "versions" in files.read_json(self._launch.folder / files.METRICS)
-                return None if finished else ("failed", f"the grid {_fate(code)}")
+                metrics = files.read_json(self._launch.folder / files.METRICS)
+                finished, self.refused = "versions" in metrics and metrics != self._earlier, code == 2
+                return None if finished else ("failed", f"the grid {fate(code)}")
             if code == 0:
                 continue
-            if name == "the coordinator" or not self._started:
-                return "failed", f"{name} {_fate(code)}"
-            again = self._commands[name] and f"; bring it back with: {self._commands[name]}"
-            log.warning("%s %s%s", name, _fate(code), again)
+            if name == "the coordinator" or not self.started:
+                return "failed", f"{name} {fate(code)}"
+            again = (
+                self._lone[name] and f"; bring it back with: {self._command(self._lone[name], '127.0.0.1')}"
+            )
+            log.warning("%s %s%s", name, fate(code), again)
         return None
 
 
@@ -212,7 +192,8 @@ def check_launch(launch: Launch, names: Sequence[str]) -> None:
     hosted = len(set(names) - set(launch.external))
     if hosted > MAX_PROCESSES * launch.agents_per_process:
         problems.append(
-            f"{hosted} DERs would need too many processes; add --agents-per-process {-(-hosted // 2)}, or --embedded"
+            f"{hosted} DERs would need too many processes; "
+            f"add --agents-per-process {-(-hosted // 2)}, or --embedded"
         )
     if launch.keys and launch.agents_per_process > 1:
         problems.append("--agents-per-process: a key commands one DER; leave out this or --keys")
@@ -220,6 +201,8 @@ def check_launch(launch: Launch, names: Sequence[str]) -> None:
         raise InputError(*problems)
     if launch.bind:
         bus.ensure_safe(launch.bind, launch.keys, launch.insecure)
+        if launch.bind.startswith("tcp:"):  # a taken port must not cost the result that is to be overwritten
+            bus.Listener(zmq.ROUTER, launch.bind, None, insecure=True).close()
     if launch.keys:
         for member in (
             "grid",

@@ -25,9 +25,8 @@ def describe(metrics: dict[str, Any]) -> str:
     if rows := [row for row in _ROWS if metrics.get(row[2]) is not None]:
         lines.append(f"  {'':24}{'nominal':>14}{'applied':>16}")
     for label, nominal, applied, form in rows:
-        lines.append(
-            f"  {label:24}{form.format(metrics[nominal]) if nominal else '':>14}{form.format(metrics[applied]):>16}"
-        )
+        first = form.format(metrics[nominal]) if nominal else ""
+        lines.append(f"  {label:24}{first:>14}{form.format(metrics[applied]):>16}")
     if metrics.get("failed_steps"):
         lines.append(f"  {metrics['failed_steps']:,} steps had no power-flow solution and are not scored")
     if lost := sorted(
@@ -52,7 +51,8 @@ def conclude(folder: Path) -> int:
         print(f"report: {write_report(Result(folder))}")
     else:
         say(
-            f"The steps so far are kept. See them with `gridseek report {quoted}`, or go on with --resume {quoted}"
+            f"The steps so far are kept. See them with `gridseek report {quoted}`, "
+            f"or go on with --resume {quoted}"
         )
     if metrics["status"] != "completed":
         say(f"gridseek: error: {metrics['reason']}")

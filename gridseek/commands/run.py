@@ -53,7 +53,8 @@ def main(args: argparse.Namespace) -> int:
     from common.scenario import Scenario
     from common.validation import load_scenario
     from grid_sim.cli import result_folder
-    from gridseek.launcher import Children, Launch, check_launch, run_processes
+    from gridseek.children import Children
+    from gridseek.launcher import Launch, check_launch, run_processes
     from gridseek.summary import conclude
 
     launch = Launch(
@@ -80,7 +81,6 @@ def main(args: argparse.Namespace) -> int:
     folder = result_folder(args, checked)
     if args.resume is not None:
         launchable(load_scenario(folder / files.SCENARIO))
-        files.write_json(folder / files.METRICS, {"status": "running", "steps": 0})
     viewer = Children()
     try:
         if args.dashboard:
