@@ -1,0 +1,27 @@
+"""`gridseek compare`."""
+
+import argparse
+
+from common import options
+from gridseek.experiments.options import add_results, split_values, use_one_blas_thread
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--controllers",
+        default="none,volt-var,two-point,model-based,learned",
+        metavar="a,b,c",
+        help="names, or file.py:Class (%(default)s)",
+    )
+    add_results(parser, seeds="1")
+    options.add_scenario(parser, without=("controller",))
+
+
+def main(args: argparse.Namespace) -> int:
+    controllers = split_values(args.controllers, "--controllers")
+    use_one_blas_thread()
+    from gridseek.experiments.compare import compare
+    from gridseek.experiments.runner import Setup
+
+    setup = Setup(args.seeds or 1, args.out)
+    return compare(args.scenario or "paper", options.overrides(args), controllers, setup)

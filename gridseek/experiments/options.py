@@ -1,0 +1,48 @@
+"""The command-line options of the experiment commands. Importing this costs nothing."""
+
+import argparse
+import os
+
+from common import options
+from common.errors import InputError
+
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+
+
+def add_results(parser: argparse.ArgumentParser, seeds: str) -> None:
+    parser.add_argument("--seeds", type=options.count, metavar="N", help=f"runs of each case ({seeds})")
+    parser.add_argument(
+        "--out", metavar="DIR", help="the folder to write, or to resume (a new one under results/)"
+    )
+
+
+def add_workers(parser: argparse.ArgumentParser) -> None:
+    where = parser.add_mutually_exclusive_group()
+    where.add_argument("--jobs", type=options.count, metavar="N", help="runs at a time (one a core)")
+    where.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler's workers")
+
+
+def use_one_blas_thread() -> None:
+    """The runs fill the cores themselves. Call this before numpy is imported; workers inherit it."""
+    os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
+
+
+def split_values(text: str, option: str) -> list[str]:
+    """Split at the commas that are outside quotes, lists and inline tables."""
+    values, depth, quote = [""], 0, ""
+    for character in text:
+        if quote:
+            quote = "" if character == quote else quote
+        elif character in "\"'":
+            quote = character
+        elif character in "[{]}":
+            depth += 1 if character in "[{" else -1
+        elif character == "," and depth == 0:
+            values.append("")
+            continue
+        values[-1] += character
+    if quote or depth:
+        raise InputError(f"{option}: a quote or bracket is not closed; close it")
+    if not all(value.strip() for value in values):
+        raise InputError(f"{option}: a value is empty; write the values with one comma between them")
+    return [value.strip() for value in values]

@@ -1,0 +1,104 @@
+"""From the cases of an experiment to its checked points."""
+
+import hashlib
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from common.errors import InputError
+from common.scenario import Scenario
+from common.scenario_file import bundle
+from common.validation import Source, load_scenario
+from der_agent.core import LAWS
+from der_agent.plugins import find
+from grid_sim.briefing import Routes
+from grid_sim.core import inspect
+from gridseek.experiments.point import Reading, Task
+
+log = logging.getLogger("gridseek")
+MAX_POINTS = 100_000
+MAX_PROBLEMS = 20
+# The parts of a scenario that building its feeder does not check.
+_BESIDE_THE_FEEDER: Any = {
+    "links": True,
+    "control": True,
+    "grid": {"noise"},
+    "der": {"__all__": {"controller", "links"}},
+}
+
+
+@dataclass(frozen=True)
+class Case:
+    """A scenario that is run once for each seed. `labels` are its columns in the table."""
+
+    labels: Mapping[str, Any]
+    overrides: Mapping[str, Any]
+    source: Source = "paper"
+    reading: Reading | None = None
+
+
+@dataclass(frozen=True)
+class Point:
+    labels: Mapping[str, Any]
+    task: Task
+
+
+def check_size(points: int) -> None:
+    if points > MAX_POINTS:
+        raise InputError(f"{points:,} runs are past the limit of {MAX_POINTS:,}; take fewer values or seeds")
+
+
+def plan(cases: Sequence[Case], seeds: int) -> list[Point]:
+    """Each case at its own seed and the following ones. Raises for all faulty cases at once."""
+    check_size(len(cases) * seeds)
+    check, points = _Checker(), []
+    problems: dict[str, None] = {}
+    digests: dict[bytes, tuple[bytes, str]] = {}  # the cases share one copy of each input file
+    for case in cases:
+        try:
+            scenario = load_scenario(case.source, case.overrides, check)
+            for name in {scenario.controller_of(der) for der in scenario.der} - LAWS.keys():
+                find(name)
+            load_scenario(scenario, {"seed": scenario.seed + seeds - 1})
+            files, parts = bundle(scenario), [case.reading.__name__ if case.reading else ""]
+        except InputError as error:
+            problems |= dict.fromkeys(error.problems)
+            if len(problems) >= MAX_PROBLEMS:
+                break
+            continue
+        for name, data in files.items():
+            if data not in digests:
+                digests[data] = data, hashlib.sha256(data).hexdigest()
+            files[name], digest = digests[data]
+            parts += [name, digest]
+        key = hashlib.sha256("\0".join(parts).encode()).hexdigest()[:24]
+        for seed in range(scenario.seed, scenario.seed + seeds):
+            points.append(
+                Point({**case.labels, "seed": seed}, Task(f"{key}/{seed}", files, seed, case.reading))
+            )
+    if problems:
+        raise InputError(*problems)
+    for note in check.notes:
+        log.warning("note: %s", note)
+    return points
+
+
+class _Checker:
+    """Checks a scenario's files, and builds each distinct feeder only once."""
+
+    def __init__(self) -> None:
+        self.notes: dict[str, None] = {}
+        self._problems: dict[str, list[str]] = {}
+
+    def __call__(self, scenario: Scenario) -> None:
+        feeder = scenario.model_dump_json(exclude=_BESIDE_THE_FEEDER) + repr(scenario.control.buses)
+        if feeder not in self._problems:
+            try:
+                self.notes |= dict.fromkeys(inspect(scenario).site.notes)
+                self._problems[feeder] = []
+            except InputError as error:
+                self._problems[feeder] = error.problems
+        if self._problems[feeder]:
+            raise InputError(*self._problems[feeder])
+        Routes(scenario)

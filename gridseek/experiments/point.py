@@ -1,0 +1,129 @@
+"""One run of an experiment. It is scored as it goes and leaves no files."""
+
+import logging
+import tempfile
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from common.errors import InputError, RunError
+from common.faults import BLOCK
+from common.kernels import Array
+from common.messages import MINUS, PLUS
+from common.scenario import Scenario
+from common.scenario_file import unbundle
+from common.validation import load_scenario
+from grid_sim import columns
+from grid_sim.core import Grid
+from grid_sim.metrics import Tally
+from gridseek.embedded import Loop
+
+Row = dict[str, Any]
+Reading = Callable[[pd.DataFrame, Scenario], Row]
+"""Takes more from a run's time series. Numbers become columns of the table; lists are kept beside it."""
+
+DIVERGED_PU = 0.1  # a voltage this far outside the limits means that control is lost
+_ONE_AT_A_TIME = threading.Lock()  # a Dask worker has threads, and a run changes the process's loggers
+
+
+@dataclass(frozen=True)
+class Task:
+    """All that a worker needs, even on another machine. Equal keys give equal rows."""
+
+    key: str
+    files: dict[str, bytes]
+    seed: int
+    reading: Reading | None
+
+
+def failure(reason: str) -> Row:
+    return {"status": "failed", "reason": reason}
+
+
+def run_task(task: Task) -> Row:
+    with _ONE_AT_A_TIME, unlogged(), tempfile.TemporaryDirectory(prefix="gridseek-") as scratch:
+        try:
+            scenario = load_scenario(unbundle(task.files, Path(scratch)), {"seed": task.seed})
+            return _simulate(scenario, task.reading)
+        except (InputError, RunError) as error:
+            return failure(str(error).replace(f"{scratch}/", ""))
+        except Exception as error:  # one point must not cost all the others
+            return failure(f"{type(error).__name__}: {error}")
+
+
+@contextmanager
+def unlogged() -> Iterator[None]:
+    """A run's events and warnings would repeat for every point. Its row says how it ended."""
+    log = logging.getLogger("gridseek")
+    before, log.disabled = log.disabled, True
+    try:
+        yield
+    finally:
+        log.disabled = before
+
+
+def _blocks(loop: Loop) -> Iterator[Array]:
+    """Run to the end, giving the recorded rows a block at a time."""
+    grid = loop.grid
+    loop.plan()
+    while grid.running:
+        broadcast = loop.coordinator.step(grid.advance())
+        if grid.step % BLOCK == 0 or not grid.running:
+            yield grid.rows[: (grid.step - 1) % BLOCK + 1]
+        if grid.running:
+            loop.plan(broadcast)
+
+
+def _simulate(scenario: Scenario, reading: Reading | None) -> Row:
+    grid, tally = Grid(scenario), Tally(scenario)
+    loop, kept, swing = Loop(grid), [], 0.0
+    for rows in _blocks(loop):
+        tally.add(rows)
+        solved = rows[rows[:, columns.SOLVED] > 0]
+        swing += float(np.square(solved[:, columns.HEAD + PLUS] - solved[:, columns.HEAD + MINUS]).sum())
+        if reading:
+            kept.append(rows.copy())
+    metrics = tally.metrics()
+    agents, scored = metrics.pop("agents").values(), metrics["steps"] - metrics["failed_steps"]
+    del metrics["max_lag_s"]  # only a real-time run lags
+    row = _verdict(grid, metrics) | metrics
+    row["ripple_kw"] = (swing / scored) ** 0.5 / 2 if scored else None
+    row["mean_age_s"] = float(np.mean([agent["mean_age_s"] for agent in agents]))
+    row["max_age_s"] = max(agent["max_age_s"] for agent in agents)
+    row |= _traffic(loop)
+    if reading:
+        row |= reading(pd.DataFrame(np.concatenate(kept), columns=grid.columns), scenario)
+    return row
+
+
+def _verdict(grid: Grid, metrics: Row) -> Row:
+    if grid.collapse:
+        return {"status": "collapsed", "reason": grid.collapse}
+    limits, lowest, highest = grid.scenario.grid, metrics["lowest_pu"], metrics["highest_pu"]
+    if metrics["failed_steps"]:
+        reason = f"the power flow failed in {metrics['failed_steps']:,} steps"
+    elif lowest is not None and max(limits.v_min_pu - lowest, highest - limits.v_max_pu) > DIVERGED_PU:
+        reason = f"the voltages ranged from {lowest:.3f} to {highest:.3f} pu"
+    else:
+        return {"status": "completed", "reason": ""}
+    return {"status": "diverged", "reason": reason}
+
+
+def _traffic(loop: Loop) -> Row:
+    """What happened on each link, over all its receivers."""
+    agents = loop.grid.links()
+    row: Row = {"missed_probes": sum(agent["missed_probes"] for agent in agents)}
+    for link in ("setpoint", "measurement", "broadcast"):
+        paths = [loop.coordinator.link()] if link == "measurement" else [agent[link] for agent in agents]
+        arrived = [path["sent"] - path["lost"] for path in paths]
+        delays = [path["mean_delay_s"] for path in paths]
+        row[f"{link}_delay_s"] = float(np.average(delays, weights=arrived)) if sum(arrived) else None
+        for counter in ("sent", "lost", "reordered", "stale", "duplicated"):
+            row[f"{link}_{counter}"] = int(sum(path[counter] for path in paths))
+    return row

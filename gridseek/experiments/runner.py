@@ -1,0 +1,97 @@
+"""Run an experiment's cases and write its table."""
+
+import io
+import shlex
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from common import folder as files
+from common.console import Progress, say
+from common.files import write_atomic
+from gridseek.experiments import cluster, store
+from gridseek.experiments.plan import Case, plan
+from gridseek.experiments.point import Row
+from gridseek.experiments.workers import run_locally
+from gridseek.export import write_table_csv
+
+
+@dataclass(frozen=True)
+class Setup:
+    """How often, where to and on what an experiment runs."""
+
+    seeds: int
+    out: str | None = None
+    jobs: int | None = None
+    scheduler: str | None = None
+
+
+@dataclass(frozen=True)
+class Outcome:
+    folder: Path
+    table: pd.DataFrame
+    """A row a run."""
+    rows: list[Row]
+    """The same rows, with the lists that a reading gave."""
+
+    def conclude(self) -> int:
+        """Say how the runs ended. Divergence and collapse are results; only a failed run is an error."""
+        counts = self.table["status"].value_counts()
+        ends = ", ".join(f"{count:,} {status}" for status, count in counts.items())
+        print(f"{len(self.table):,} runs: {ends}\ntables and figures: {self.folder}")
+        for reason in self.table.loc[self.table["status"] == "failed", "reason"].unique()[:5]:
+            say(f"gridseek: error: a run failed: {reason}")
+        return int("failed" in counts)
+
+
+@contextmanager
+def conduct(title: str, cases: Sequence[Case], setup: Setup) -> Iterator[Outcome]:
+    """Check every case, run what the folder lacks and write the table. The folder is held meanwhile."""
+    if setup.out:
+        store.ensure_usable(Path(setup.out))
+    points = plan(cases, setup.seeds)
+    with ExitStack() as held:
+        with ExitStack() as running:
+            client = running.enter_context(cluster.connect(setup.scheduler)) if setup.scheduler else None
+            folder = Path(setup.out) if setup.out else files.fresh_name(Path("results"), title.split()[0])
+            journal = held.enter_context(store.open_journal(folder, title, points))
+            tasks = {point.task.key: point.task for point in points}
+            missing = [task for key, task in tasks.items() if key not in journal.rows]
+            done = len(tasks) - len(missing)
+            if done:
+                say(f"resuming: {done:,} of {len(tasks):,} runs are done")
+            progress = running.enter_context(closing(Progress(len(tasks), done, "run", bool(missing))))
+            results = cluster.run_on_cluster(missing, client) if client else run_locally(missing, setup.jobs)
+            try:
+                progress.update(done)
+                for task, row in running.enter_context(closing(results)):
+                    journal.add(task.key, row)
+                    progress.update(done := done + 1)
+            except BaseException:
+                say(f"{done:,} runs are kept; to go on, repeat with --out {shlex.quote(str(folder))}")
+                raise
+        rows = [{**point.labels, **journal.rows[point.task.key]} for point in points]
+        table = _tabulate(rows, [label for point in points for label in point.labels])
+        write_table(table, folder / store.TABLE)
+        yield Outcome(folder, table, rows)
+
+
+def _tabulate(rows: Sequence[Row], labels: Sequence[str]) -> pd.DataFrame:
+    table = pd.DataFrame([{k: v for k, v in row.items() if not isinstance(v, list)} for row in rows])
+    first = [*dict.fromkeys(label for label in labels if label != "seed"), "seed"]
+    table = table[first + [name for name in table if name not in first]]
+    return table.astype({name: float for name in table if table[name].isna().all()})
+
+
+def write_table(table: pd.DataFrame, stem: Path) -> None:
+    """As CSV and as Parquet."""
+    write_table_csv(table, stem.with_suffix(".csv"))
+    arrow, buffer = pa.Table.from_pandas(table, preserve_index=False), io.BytesIO()
+    metadata = arrow.schema.metadata | {b"gridseek_format": str(store.FORMAT).encode()}
+    pq.write_table(arrow.replace_schema_metadata(metadata), buffer)
+    write_atomic(stem.with_suffix(".parquet"), buffer.getvalue())

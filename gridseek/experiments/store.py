@@ -1,0 +1,86 @@
+"""An experiment's folder: which experiment it holds, and the rows that are done."""
+
+import hashlib
+import json
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from importlib.metadata import version
+from pathlib import Path
+from typing import BinaryIO
+
+from common import folder as files
+from common.errors import InputError
+from gridseek.experiments.plan import Point
+from gridseek.experiments.point import Row
+
+FORMAT = 1
+MANIFEST, JOURNAL, TABLE = "experiment.json", "points.jsonl", "table"
+
+
+class Journal:
+    """A line for each finished run. A line that a kill has torn is ignored, and its run is repeated."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file = file
+        self.rows: dict[str, Row] = {}
+        file.seek(0)
+        line = b"\n"
+        for line in file:
+            with suppress(ValueError, TypeError, KeyError):
+                entry = json.loads(line)
+                if entry["format"] == FORMAT and entry["row"]["status"] != "failed":
+                    self.rows[entry["key"]] = entry["row"]
+        if not line.endswith(b"\n"):
+            file.write(b"\n")
+
+    def add(self, key: str, row: Row) -> None:
+        self.rows[key] = row
+        self._file.write(json.dumps({"format": FORMAT, "key": key, "row": row}).encode() + b"\n")
+        self._file.flush()
+
+
+def ensure_usable(folder: Path) -> None:
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder}: --out: this is a file; name a folder")
+    if folder.is_dir() and any(folder.iterdir()) and not (folder / MANIFEST).exists():
+        raise InputError(f"{folder}: --out: it holds other files; name a new or empty folder")
+
+
+@contextmanager
+def open_journal(folder: Path, title: str, points: Sequence[Point]) -> Iterator[Journal]:
+    """Start the experiment in `folder` or go on with it, and keep other writers out."""
+    listing = json.dumps([(point.labels, point.task.key) for point in points])
+    manifest = {
+        "experiment": title,
+        "gridseek": version("gridseek"),
+        "points": len(points),
+        "digest": hashlib.sha256(listing.encode()).hexdigest(),
+    }
+    with ExitStack() as stack:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            if not (folder / MANIFEST).exists():
+                files.write_json(folder / MANIFEST, manifest)
+            stack.enter_context(files.claim(folder))
+            _ensure_same(folder, manifest)
+            file = stack.enter_context((folder / JOURNAL).open("a+b"))
+        except OSError as error:
+            raise InputError(
+                f"{folder}: --out: cannot be written ({error.strerror}); name another folder"
+            ) from None
+        yield Journal(file)
+
+
+def _ensure_same(folder: Path, manifest: Row) -> None:
+    try:
+        found = files.read_json(folder / MANIFEST)
+    except InputError:
+        raise InputError(f"{folder / MANIFEST}: damaged, or in another format; name another folder") from None
+    if found.get("gridseek") != manifest["gridseek"]:
+        raise InputError(f"{folder}: --out: gridseek {found.get('gridseek')} began it; name another folder")
+    if found.get("digest") != manifest["digest"]:
+        raise InputError(
+            f"{folder}: --out: it holds a different experiment ({found.get('experiment')}, "
+            f"{found.get('points')} runs). To resume, the values, seeds, scenario and input files must be "
+            "the same; otherwise name another folder"
+        )

@@ -1,0 +1,101 @@
+"""The paper's numerical study. The table covers all the seeds; the figures over time show the first."""
+
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from common import folder as files
+from common.console import say
+from gridseek import api
+from gridseek.experiments import plots
+from gridseek.experiments.plan import Case
+from gridseek.experiments.runner import Outcome, write_table
+from gridseek.experiments.studies import noise, shared
+from gridseek.experiments.summary import SCORES
+from gridseek.plotting import BLUE, GREY, RED, SKY, style, time_axis
+from gridseek.report import figure as report_figure
+from gridseek.result import Result, batches, layout_of, scenario_of
+
+STATES = {"on": True, "off": False}
+FROM_REPORT = ("feeder", "conditions", "tracking", "batteries", "pv")
+BINS = 1440
+
+
+def _settings(state: str, quick: bool) -> dict[str, Any]:
+    return {**(shared.window(quick) if quick else {}), "grid.voltage_control": STATES[state]}
+
+
+def cases(quick: bool) -> list[Case]:
+    days = [Case({"part": "day", "voltage_control": state}, _settings(state, quick)) for state in STATES]
+    return days + noise.cases(quick, ["two-point"])
+
+
+def present(outcome: Outcome, quick: bool) -> None:
+    folder, noisy = outcome.folder, shared.part(outcome.table, "noise")
+    metrics = (*SCORES, "lowest_pu", "curtailed_kwh")
+    shared.report(shared.part(outcome.table, "day"), ["voltage_control"], folder / "summary", metrics)
+    shared.report(noisy, ["noise"], folder / "noise")
+    plots.save(noise.draw(noisy, quick), folder / "noise")
+    say("drawing the first seed")
+    results = {
+        state: _result(folder / f"voltage-control-{state}", _settings(state, quick)) for state in STATES
+    }
+    for name in FROM_REPORT:
+        plots.save(report_figure(results["on"], name), folder / name)
+    plots.save(_voltages(results), folder / "voltages")
+    if find_spec("cvxpy") is None:
+        say("note: the distance to the optimum is left out; it needs: pip install 'gridseek[optimum]'")
+        return
+    from gridseek.optimum import distance
+
+    table = distance(results["on"], samples=6 if quick else 48)
+    write_table(table, folder / "optimum")
+    plots.save(_optimum(table), folder / "optimum")
+    medians = table[["distance_kw", "relative_distance", "cost", "optimal_cost", "cost_gap"]].median()
+    print(f"median of {len(table)} samples against the optimum")
+    print(medians.to_string(float_format="{:.4g}".format), end="\n\n")
+
+
+def _result(folder: Path, settings: dict[str, Any]) -> Result:
+    """A whole result, which a resumed study finds ready."""
+    if (folder / files.METRICS).exists() and (found := Result(folder)).status in ("completed", "collapsed"):
+        return found
+    return api.run("paper", out=folder, set=settings, overwrite=True, report=False)
+
+
+def _voltages(results: dict[str, Result]) -> Figure:
+    figure, cells = plots.panels(1, len(results), sharey=True)
+    figure.set_size_inches(11, 3.9)
+    for axes, (state, result) in zip(cells.flat, results.items(), strict=True):
+        buses = [f"v_{bus}_pu" for bus in layout_of(result)["buses"]]
+        series = pd.concat(batches(result, ["time_s", *buses]), ignore_index=True)
+        width = -(-len(series) // BINS)
+        bins = series.groupby(series.index // width)
+        means, lowest = bins.mean(), bins.min()[buses].min(axis=1)
+        style(axes, f"voltage control {state}", "voltage (pu)" * (axes is cells[0, 0]))
+        axes.plot(means["time_s"], means[buses], color=SKY, linewidth=0.5)[0].set_label("each bus")
+        axes.plot(means["time_s"], lowest, color=BLUE, linewidth=0.9, label="lowest")
+        axes.axhline(scenario_of(result).grid.v_min_pu, color=RED, ls="--", lw=1, label="lower limit")
+        time_axis(axes, series["time_s"].iloc[0], series["time_s"].iloc[-1] + 1, 6)
+    return plots.finish(
+        figure, f"Nominal slot. Each bus is the mean, and the lowest the least, of {width} s."
+    )
+
+
+def _optimum(table: pd.DataFrame) -> Figure:
+    figure, cells = plots.panels(1, 3)
+    shown = {
+        "distance to the optimum (kW)": table["distance_kw"],
+        "relative distance (%)": 100 * table["relative_distance"],
+        "cost gap": table["cost_gap"],
+    }
+    for axes, (label, values) in zip(cells.flat, shown.items(), strict=True):
+        style(axes, ylabel=label).axhline(0, color=GREY, linewidth=0.8)
+        axes.plot(table["time_s"], values, "o-", color=BLUE, markersize=3, linewidth=1, clip_on=False)
+        time_axis(axes, table["time_s"].min(), table["time_s"].max(), 5)
+    return plots.finish(
+        figure, "The optimum is the saddle point on the linearised feeder. Voltage control is on."
+    )

@@ -1,0 +1,79 @@
+"""From a row a run to a row a case: means over the seeds, with their confidence intervals."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import pandas as pd
+from scipy.special import stdtrit
+
+
+class Metric(NamedTuple):
+    name: str
+    unit: str = ""
+    form: str = ".3g"
+    factor: float = 1.0  # from the table's value to the unit
+
+    @property
+    def label(self) -> str:
+        return f"{self.name} ({self.unit})" if self.unit else self.name
+
+    def text(self, value: float) -> str:
+        return "-" if math.isnan(value) else format(value * self.factor, self.form)
+
+
+METRICS = {
+    "nrmse": Metric("NRMSE nominal", "%", ".2f", 100),
+    "nrmse_applied": Metric("NRMSE applied", "%", ".2f", 100),
+    "avv": Metric("AVV nominal", "pu", ".1e"),
+    "avv_applied": Metric("AVV applied", "pu", ".1e"),
+    "lowest_pu": Metric("lowest voltage", "pu", ".4f"),
+    "highest_pu": Metric("highest voltage", "pu", ".4f"),
+    "settling_s": Metric("settling time", "s", ",.0f"),
+    "curtailed_kwh": Metric("curtailed", "kWh", ",.1f"),
+    "reactive_kvarh": Metric("reactive effort", "kvarh", ",.0f"),
+    "battery_throughput_kwh": Metric("battery throughput", "kWh", ",.0f"),
+    "cost": Metric("cost", form=",.1f"),
+    "ripple_kw": Metric("ripple", "kW rms", ".1f"),
+    "gradient_factor": Metric("gradient factor", form=".2f"),
+    "settled_error": Metric("settled error", "%", ".2f", 100),
+    "recovery_s": Metric("time to come back", "s", ",.0f"),
+}
+SCORES = ("nrmse", "nrmse_applied", "avv", "avv_applied")
+
+
+def summarise(table: pd.DataFrame, by: Sequence[str], metrics: Sequence[str]) -> pd.DataFrame:
+    """The mean of each metric, and as `<metric>_ci` the half-width of its 95 % Student interval.
+
+    A case has no means if one of its runs stopped early: those of the survivors would flatter it.
+    """
+    rows = []
+    for labels, runs in table.groupby(list(by), sort=False, dropna=False):
+        ends = runs["status"].value_counts().drop("completed", errors="ignore")
+        status = ", ".join(f"{count} of {len(runs)} {end}" for end, count in ends.items())
+        row = dict(zip(by, labels, strict=True)) | {"seeds": len(runs), "status": status or "completed"}
+        whole = runs["status"].isin(["completed", "diverged"]).all()
+        for name in metrics:
+            values = runs[name].astype(float) if whole else pd.Series([math.nan])
+            row[name] = values.mean(skipna=False)
+            row[f"{name}_ci"] = stdtrit(len(values) - 1, 0.975) * values.sem(skipna=False)
+        rows.append(row)
+    return pd.DataFrame(rows)
+
+
+def label_text(value: object) -> str:
+    return "-" if pd.isna(value) else f"{value:.10g}" if isinstance(value, float) else str(value)
+
+
+def readable(summary: pd.DataFrame) -> pd.DataFrame:
+    """The labels, means and status as text."""
+    labels = list(summary.columns[: summary.columns.get_loc("seeds")])
+    text = {name: summary[name].map(label_text) for name in labels}
+    text |= {
+        METRICS[name].label: summary[name].map(METRICS[name].text) for name in summary if name in METRICS
+    }
+    return pd.DataFrame(text | {"status": summary["status"]})
+
+
+def show(summary: pd.DataFrame) -> None:
+    print(readable(summary).to_string(index=False, max_rows=100), end="\n\n")
