@@ -94,7 +94,7 @@ class Control(Section):
 
     controller: str = "learned"
     """A bundled name, an entry point's name, or file.py:Class."""
-    tracking_weight: NonNegative = 4e-3
+    tracking_weight: NonNegative = 1e-2
     """Weight on the squared head-power error, per kW squared."""
     voltage_margin_pu: Annotated[float, Field(ge=0, le=0.05)] = 0.002
     """The controllers aim this far inside the voltage limits."""

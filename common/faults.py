@@ -64,7 +64,8 @@ class Faults:
 
     def _bad(self, number: int) -> list[bool]:
         """The Gilbert-Elliott states of a block. A late joiner walks the chain from the start."""
-        burst, states = self._link.burst, []
+        burst = self._link.burst
+        states: list[bool] = []
         assert burst is not None
         for block in range(min(number, len(self._bad_at) - 1), number + 1):
             bad, states = self._bad_at[block], []

@@ -18,7 +18,6 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 Table = Any  # rows of numbers: nested lists in the plain form, an array in the compiled one
 F = TypeVar("F", bound=Callable[..., Any])
-R = TypeVar("R")
 
 _KERNELS: set[Callable[..., Any]] = set()
 
@@ -87,14 +86,13 @@ class Engine:
     def table(self, array: NDArray[Any]) -> Table:
         return np.ascontiguousarray(array) if self.compiled else array.tolist()
 
-    def records(self, items: Sequence[R]) -> Sequence[R]:
+    def records(self, items: Sequence[Any]) -> Any:
         """Dataclasses of numbers. Compiled code reads a structured array by the same attribute names."""
         if not self.compiled:
             return list(items)
-        fields = dataclasses.fields(items[0])  # type: ignore[arg-type]
+        fields = dataclasses.fields(items[0])
         dtype = np.dtype([(field.name, "f8" if field.type is float else "i8") for field in fields])
-        array: Any = np.array([tuple(getattr(item, field.name) for field in fields) for item in items], dtype)
-        return array.view(np.recarray).view(np.ndarray)
+        return np.array([tuple(getattr(item, field.name) for field in fields) for item in items], dtype)
 
 
 COMPILED = Engine(compiled=True)

@@ -44,7 +44,7 @@ class View:
     steer: bool = True  # false while the fail-safe has the device
     restart: bool = True  # the controller must start from where the device is
     place: int = -1  # where in the inbox the broadcast to act on lies; -1 if there is none
-    age: int = 0  # of that broadcast by the agent's clock, in steps; 0 without faults
+    age: int = 0  # of that broadcast, in steps; 0 without faults
     plan_step: int = -1  # the plan that the device followed when it was measured; -1 if unknown
     probe_p_kw: float = 0.0  # the probe that the device applied then
     probe_q_kvar: float = 0.0
@@ -67,10 +67,9 @@ def deliver(
 @kernel
 def _pair(view: View, history: Table, step: int) -> None:
     """Find what the device did in the step that the broadcast describes."""
-    view.age = view.local_step - 1 - view.measured
-    then = step - 1 - view.age
-    past = history[then % len(history)]
-    if past[0] == then and then >= 0:
+    view.age = step - 1 - view.measured
+    past = history[view.measured % len(history)]
+    if past[0] == view.measured:
         view.probe_p_kw, view.probe_q_kvar, view.plan_step = past[1], past[2], int(past[3])
     else:
         view.probe_p_kw, view.probe_q_kvar, view.plan_step = 0.0, 0.0, -1

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from common.kernels import Array, Engine, Table, clip, kernel
-from common.messages import DUAL_SUM, NOMINAL, P_MAX, P_MIN, S_MAX, AgentConfig
+from common.messages import DUAL_SUM, NOMINAL, P_MAX, P_MIN, S_MAX, SLACK, AgentConfig
 from der_agent.inbox import LAYOUT, Inbox, View
 from der_agent.laws import Law, write_plan
 from der_agent.model_based import Stepper, follow, memory, settle, stepper_of, update
@@ -27,7 +27,13 @@ from der_agent.sensing import (
 HEAD_RIPPLE = 0.001  # of the head power, from the whole fleet's active probes
 VOLTAGE_RIPPLE_PU = 0.001  # from its reactive probes, while they are at full size
 Q_HEAD_SHARE = 0.04  # bounds the reactive probes before anything is known
-P_RATING_SHARE, Q_RATING_SHARE = 0.02, 0.15
+P_RATING_SHARE, Q_RATING_SHARE = 0.03, 0.3
+PROBE_RESERVE = 0.005  # of the rating, so that a saturated inverter can still learn
+FAR_PU, IDLE_SHARE = (
+    0.02,
+    0.3,
+)  # while every constraint is this far from binding, probes are this much smaller
+URGENT_PU, URGENT_BOOST = 0.003, 5.0  # while one is violated by this much, doubtful active probes grow
 SETTLED_SHARE = 0.5  # of the full reactive probe, once the estimate is good
 AFTER_CHANGE = 0.02  # the weight that old evidence keeps when the grid has changed
 
@@ -41,15 +47,17 @@ class Agent(Stepper):
 
 
 @kernel
-def _size_probes(a: Agent, q: Channel, s_max: float) -> None:
+def _size_probes(a: Agent, p: Channel, q: Channel, s_max: float, nearest: float) -> None:
     """Each agent takes an equal share of the ripple that the feeder is allowed."""
     share = 1 / math.sqrt(a.fleet_size)
+    need = IDLE_SHARE if nearest < -FAR_PU else 1.0
+    boost = need + (URGENT_BOOST * p.doubt if nearest > URGENT_PU else 0.0)
     scale_kw = max(a.head_scale_kw, 0.1 * s_max)
-    a.probe_p_kw = min(P_RATING_SHARE * s_max, HEAD_RIPPLE * scale_kw * share)
+    a.probe_p_kw = min(P_RATING_SHARE * s_max, HEAD_RIPPLE * scale_kw * share * boost)
     a.probe_q_kvar = min(Q_RATING_SHARE * s_max, Q_HEAD_SHARE * scale_kw * share)
     if q.steepest * a.probe_q_kvar > VOLTAGE_RIPPLE_PU * share:
         a.probe_q_kvar = VOLTAGE_RIPPLE_PU * share / q.steepest
-    a.probe_q_kvar *= clip(10 * q.doubt, SETTLED_SHARE, 1.0)
+    a.probe_q_kvar *= need * clip(10 * q.doubt, SETTLED_SHARE, 1.0)
 
 
 @kernel
@@ -69,7 +77,7 @@ def _probe(a: Agent, p: Channel, q: Channel, step: int, device: Table, row: Tabl
     """Probe within the room that the setpoint leaves, so that both points are feasible and cost no energy."""
     s_max = device[S_MAX]
     widest = math.sqrt(max(0.0, s_max * s_max - a.q * a.q))
-    probe_p = max(0.0, min(a.probe_p_kw, device[P_MAX] - a.p, a.p - device[P_MIN], (widest - abs(a.p)) / 2))
+    probe_p = max(0.0, min(a.probe_p_kw, device[P_MAX] - a.p, a.p - device[P_MIN], (widest - abs(a.p)) * 0.7))
     far = abs(a.p) + probe_p
     probe_q = clip(math.sqrt(max(0.0, s_max * s_max - far * far)) - abs(a.q), 0.0, a.probe_q_kvar)
     write_plan(
@@ -116,10 +124,10 @@ def step_agents(
             if full:
                 _learn(a, p, q, evidence[n], energy[n], slopes[n])
             if full or first:
-                _size_probes(a, q, device[S_MAX])
+                _size_probes(a, p, q, device[S_MAX], values[NOMINAL].max() if values.size else SLACK)
             update(a, view, device, head, values, duals[n], slopes[n], plans[n])
-        settle(a, view, device, plans[n])
-        _probe(a, p, q, view.local_step, device, rows[i])
+        settle(a, view, device, (1 - PROBE_RESERVE) * device[S_MAX], plans[n])
+        _probe(a, p, q, view.step, device, rows[i])
         rows[i][DUAL_SUM] = a.dual_sum
 
 

@@ -1,24 +1,27 @@
 """The measurement-based primal-dual step, given sensitivities. `learned` takes the same step on its own."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from common.kernels import Array, Engine, Table, kernel, total
+from common.kernels import Array, Engine, Table, clip, kernel, total
 from common.messages import DUAL_SUM, MINUS, NOMINAL, P_MAX, P_MIN, P_NOW, PLUS, Q_NOW, S_MAX, AgentConfig
 from common.safety import project
 from der_agent.inbox import LAYOUT, REFERENCE, Inbox, View
 from der_agent.laws import Law, Objective, first_ids, objective_of, own_gradient, write_plan
 from der_agent.method import dual_step, primal_step
 
-TRACKING_GAIN = 1.0  # the share of a head-power error that the fleet removes in one step
-VOLTAGE_GAIN = 1.0
+TRACKING_GAIN = 1.1  # the share of a head-power error that the fleet removes in one step
+VOLTAGE_GAIN = 2.0  # likewise for a violation, if every agent were as well placed as this one
 DUAL_RATE = 0.5  # the dual step times the dual regularisation
 CURVATURE_MEMORY = 0.98
 AGE_DAMPING = 0.1  # a step is taken by the share 1 / (1 + AGE_DAMPING * age)
-Q_STEP_RATIO = 4.0
+Q_STEP_RATIO = 4.0  # q steps are at most this many times the p step that tracking allows
+NOISE_BAND, LEAST_TRUST = 1.5, 0.4
+RISE_SHARE = 0.01  # of its rating, by which PV rises within one round trip
 
 
 @dataclass(slots=True, kw_only=True)
@@ -30,19 +33,38 @@ class Stepper(Objective):
     curvature_p: float = 0.0  # of the constraints that have been binding lately
     curvature_q: float = 0.0
     dual_sum: float = 0.0
-    available_kw: float = 0.0
-    follows_sun: bool = True
+    usable_kw: float = 0.0  # the part of the sun that PV has taken up
+    mean_age: float = 0.0
+    usual_error_kw: float = 0.0
+    meter_variance: float = 0.0  # of the mean of the three head powers
     ratio: float = 1.0
 
 
 @kernel
 def follow(a: Stepper, view: View, device: Table) -> None:
-    """PV keeps its curtailment as the sun moves, so small steps cost no energy."""
+    """PV keeps its curtailment as the sun moves, so small steps cost no energy.
+
+    It takes up new sun no faster than the rest of the fleet can hear of it and make room.
+    """
+    usable_kw = device[P_MAX]
     if view.restart:
         a.p, a.q = device[P_NOW], device[Q_NOW]
-    elif a.is_pv and a.follows_sun:
-        a.p += device[P_MAX] - a.available_kw
-    a.available_kw = device[P_MAX]
+    elif a.is_pv:
+        if a.tracking_weight > 0:
+            usable_kw = min(usable_kw, a.usable_kw + RISE_SHARE * device[S_MAX] / (1 + a.mean_age))
+        a.p += usable_kw - a.usable_kw
+    a.usable_kw = usable_kw
+
+
+@kernel
+def _trust(a: Stepper, head: Table, error: float) -> float:
+    """How much of a step to take: all of it for news, less for what the meter's noise could explain."""
+    bend = head[PLUS] + head[MINUS] - 2 * head[NOMINAL]  # the probes cancel in this, and noise is left
+    a.meter_variance += 0.02 * (bend * bend / 18 - a.meter_variance)
+    news = error - a.usual_error_kw
+    a.usual_error_kw += 0.02 * clip(news, -math.sqrt(a.meter_variance), math.sqrt(a.meter_variance))
+    doubt = NOISE_BAND * NOISE_BAND * a.meter_variance
+    return max(LEAST_TRUST, 1 - doubt / (news * news + doubt)) if doubt > 0 else 1.0
 
 
 @kernel
@@ -73,29 +95,31 @@ def update(
 
     # The gradient belongs to the plan that was in force when the meters read, so the step starts there.
     # Moves made since then are not made twice, whatever the delay.
-    p, q, age = a.p, a.q, view.age
+    p, q, age = device[P_NOW], device[Q_NOW], view.age
     then = plans[view.plan_step % len(plans)]
     if view.plan_step >= 0 and then[0] == view.plan_step:
         p, q, age = then[1], then[2], view.step - 1 - view.plan_step
-        if a.is_pv and a.follows_sun:
-            p += device[P_MAX] - then[3]
+        if a.is_pv:
+            p += a.usable_kw - then[3]
     else:
-        step_p, step_q = step_p / (2 + 2 * abs(age)), step_q / (2 + 2 * abs(age))
-    pull = 2 * a.tracking_weight * ((head[PLUS] + head[MINUS] + head[NOMINAL]) / 3 - head[REFERENCE])
+        step_p, step_q = step_p / (1 + age), step_q / (1 + age)
+    error = (head[PLUS] + head[MINUS] + head[NOMINAL]) / 3 - head[REFERENCE]
+    pull = 2 * a.tracking_weight * error
     own_p, own_q = own_gradient(a, p, q, device)
     p = primal_step(p, own_p + pull * a.head_p + force_p, step_p, a.primal_regularisation)
     q = primal_step(q, own_q + pull * a.head_q + force_q, step_q, a.primal_regularisation)
-    share = 1 / (1 + AGE_DAMPING * abs(age))
-    a.p += share * (p - a.p)
+    a.mean_age += 0.05 * (age - a.mean_age)
+    share = 1 / (1 + AGE_DAMPING * age)
+    a.p += share * _trust(a, head, error) * (p - a.p)
     a.q += share * (q - a.q)
 
 
 @kernel
-def settle(a: Stepper, view: View, device: Table, plans: Table) -> None:
+def settle(a: Stepper, view: View, device: Table, s_max: float, plans: Table) -> None:
     """Project the setpoint, and remember it for the broadcast that will describe it."""
-    a.p, a.q = project(a.p, a.q, device[P_MIN], device[P_MAX], device[S_MAX], a.ratio)
+    a.p, a.q = project(a.p, a.q, device[P_MIN], device[P_MAX], s_max, a.ratio)
     now = plans[view.step % len(plans)]
-    now[0], now[1], now[2], now[3] = view.step, a.p, a.q, device[P_MAX]
+    now[0], now[1], now[2], now[3] = view.step, a.p, a.q, a.usable_kw
 
 
 @kernel
@@ -129,7 +153,7 @@ def step_agents(
                         slopes[n, k, j] = model[n, k, 1 + int(own_ids[n, j])]
                 a.layout = head[LAYOUT]
             update(a, view, device, head, g[view.place], duals[n], slopes[n], plans[n])
-        settle(a, view, device, plans[n])
+        settle(a, view, device, device[S_MAX], plans[n])
         write_plan(rows[i], a.p, a.q, 0.0, 0.0)
         rows[i][DUAL_SUM] = a.dual_sum
 

@@ -1,6 +1,5 @@
 """How an agent learns its own two columns of the Jacobian from its probes."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,7 +30,6 @@ class Channel:
     batch_size: int = 0
     head_xx: float = 0.0
     head_xy: float = 0.0
-    head_noise: float = 0.0
     steepest: float = 0.0  # the largest constraint slope
     doubt: float = 1.0  # the share of the estimate's energy that is noise
     surprise: float = 0.0
@@ -88,10 +86,16 @@ def revise(channel: Channel, evidence: Array, k: int, noise: Array, keep: float,
     if channel.batch_xx > 0 and len(noise):
         raw = evidence[SUM_XY, k] / evidence[SUM_XX, k]
         variance = noise / evidence[SUM_XX, k]
-        power = total(raw * raw / variance) / len(raw)
-        channel.doubt = 1 / max(1.0, power)
-        slopes[k] = (1 - channel.doubt) * raw
-        channel.steepest = math.sqrt((raw * raw).max())
+        # Neighbouring constraints answer alike, so what one cannot tell alone, their mean can.
+        precision = total(1 / variance)
+        mean = total(raw / variance) / precision
+        mean_doubt = 1 / max(1.0, mean * mean * precision)
+        own_doubt = 1 / max(1.0, total((raw - mean) * (raw - mean) / variance) / len(raw))
+        usual = (1 - own_doubt) / own_doubt * len(raw) / precision
+        spread = np.maximum(usual, (raw - mean) * (raw - mean) - 4 * variance)
+        slopes[k] = (1 - mean_doubt) * mean + spread / (spread + variance) * (raw - mean)
+        channel.doubt = 1 / max(1.0, total(raw * raw / variance) / len(raw))
+        channel.steepest = np.abs(slopes[k]).max()
 
     channel.head_xx = keep * channel.head_xx + channel.batch_xx
     channel.head_xy = keep * channel.head_xy + channel.batch_head_xy

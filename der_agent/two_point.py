@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from common.kernels import Array, Engine, Table, kernel, total
+from common.kernels import Array, Engine, Table, clip, kernel, total
 from common.messages import DUAL_SUM, MINUS, NOMINAL, P_MAX, P_MIN, P_NOW, PLUS, Q_NOW, S_MAX, AgentConfig
 from common.safety import project
 from der_agent.inbox import LAYOUT, REFERENCE, Inbox, View
@@ -22,10 +22,12 @@ from der_agent.method import (
 )
 
 BAND_HZ = (1 / 26, 1 / 7.1)
+CROWD = 100  # in a larger fleet the probes shrink, and the band widens up to WIDEST_HZ
+WIDEST_HZ = 0.45
 SOFT_SHARE = 0.1  # a soft limit takes at most this share of a device's range
 SOFT_LEAK = 0.01  # of the local duals, a step
 LEAST_EPS = 0.25  # a probe cut below this share of eps no longer scales the gradient up
-LOOP_GAIN = 0.5  # the fleet's steps are scaled down to at most this gain on the tracking error
+LOOP_GAIN = 0.35  # the fleet's steps are scaled down to at most this gain on the tracking error
 
 
 @dataclass(slots=True, kw_only=True)
@@ -137,7 +139,8 @@ def frequencies(index: int, fleet_size: int) -> tuple[float, float]:
     """An agent's two frequencies, about half the band apart."""
     channels = 2 * fleet_size
     q_channel = (2 * index + (fleet_size | 1)) % channels
-    return spread(2 * index, channels, *BAND_HZ), spread(q_channel, channels, *BAND_HZ)
+    band = BAND_HZ[0], clip(BAND_HZ[1] * fleet_size / CROWD, BAND_HZ[1], WIDEST_HZ)
+    return spread(2 * index, channels, *band), spread(q_channel, channels, *band)
 
 
 def _agent(config: AgentConfig) -> Agent:
@@ -150,7 +153,7 @@ def _agent(config: AgentConfig) -> Agent:
         dual_step=control.dual_step,
         soft_p_step=1e-3 if der.kind == "pv" else 2e-4,
         soft_s_step=1e-3,
-        eps=control.probe_kw,
+        eps=control.probe_kw * min(1.0, math.sqrt(CROWD / config.fleet_size)),
         p_hz=p_hz,
         q_hz=q_hz,
         two_measurements=control.measurements == 2,
