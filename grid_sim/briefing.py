@@ -65,7 +65,7 @@ def coordinator_config(feeder: Feeder, routes: Routes) -> CoordinatorConfig:
 def measured_outputs(feeder: Feeder) -> Array:
     """Which of the solver's outputs the meters send: head power, constrained voltages, loadings."""
     site = feeder.site
-    voltages = 1 + site.metered if feeder.scenario.grid.voltage_control else []
+    voltages = 1 + site.metered if feeder.scenario.grid.voltage_control else site.metered[:0]
     return np.concatenate([[0], voltages, np.arange(1 + len(site.buses), feeder.outputs)]).astype(np.int64)
 
 

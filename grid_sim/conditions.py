@@ -59,7 +59,7 @@ class Conditions:
                     reference, "reference", ["reference"], np.array([1000 * head_mw])
                 )
         elif reference:
-            points = np.array(reference.schedule or [(0.0, reference.p0_kw)], float)
+            points = np.array(reference.schedule or [(0.0, reference.p0_kw or 0.0)], float)
             self.reference = Series(points[:, 0], points[:, 1:], np.zeros(1, np.intp), np.ones(1), hold=True)
 
     def _series(self, spec: Profile, role: str, names: list[str], nominal_kw: Array) -> Series:

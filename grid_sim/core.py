@@ -48,7 +48,7 @@ class Grid:
 
         self._delays = Delays([[path] for path in routes.setpoint], scenario.seed, scenario.start, COMPILED)
         ticks = 3 * (math.ceil(self._delays.longest_s) + 4)
-        self._devices: Any = COMPILED.records(
+        self._devices = COMPILED.records(
             [
                 devices.Device.of(
                     der,
@@ -77,9 +77,8 @@ class Grid:
             self._meters,
         )
         self._reporting = (self._devices, self._boxes, self._applied, self._meters, self.telemetry)
-        self._operate, self._record, self._report = map(
-            COMPILED.function, (devices.operate, columns.record, devices.report)
-        )
+        self._operate, self._report = COMPILED.function(devices.operate), COMPILED.function(devices.report)
+        self._record = COMPILED.function(columns.record)
         self._events = deque(sorted(scenario.event, key=lambda event: event.at))
         self._failures: deque[int] = deque(maxlen=COLLAPSE_FAILURES)
         self._devices["online"] = feeder.online()
@@ -130,8 +129,8 @@ class Grid:
     def _prepare(self) -> None:
         """Work out the present block's loads, sun, reference and noise."""
         scenario, conditions, block = self.scenario, self.feeder.conditions, self.step // BLOCK
-        starts = scenario.start + block * BLOCK + np.arange(BLOCK)
-        samples = (
+        starts: Array = scenario.start + block * BLOCK + np.arange(BLOCK, dtype=np.float64)
+        samples: Array = (
             starts[:, None] + (np.array([1, 3, 5]) / 6 if scenario.profiles.within_step else 0)
         ).ravel()
         inputs = conditions.inputs(samples).reshape(BLOCK, len(samples) // BLOCK, -1)

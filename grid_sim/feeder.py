@@ -4,6 +4,7 @@ import logging
 
 import numpy as np
 import pandapower
+from numpy.typing import NDArray
 
 from common.errors import InputError
 from common.kernels import Array
@@ -106,7 +107,7 @@ class Feeder:
         )  # turn the loads' p_mw into what is served
         self.solvers_used.add(self.solver.name)
 
-    def _note_supply(self, energised: Array, time_s: float) -> None:
+    def _note_supply(self, energised: NDArray[np.bool_], time_s: float) -> None:
         for changed, word in (
             (self.energised & ~energised, "de-energised"),
             (energised & ~self.energised, "back"),

@@ -20,6 +20,10 @@ class Series:
     hold: bool = False  # a value holds until the next; otherwise they are joined by straight lines
     period_s: float | None = None  # after which it repeats
 
+    def __post_init__(self) -> None:
+        # `scale` often comes from a pandapower table, into which the reference solver writes.
+        object.__setattr__(self, "scale", np.array(self.scale, float))
+
     @classmethod
     def constant(cls, values: NDArray[np.float64]) -> "Series":
         return cls(np.zeros(1), np.ones((1, 1)), np.zeros(len(values), np.intp), values, hold=True)
