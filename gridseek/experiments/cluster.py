@@ -24,7 +24,7 @@ def connect(address: str) -> Iterator[Any]:
     except ImportError:
         raise InputError("--scheduler needs Dask; install it with: pip install 'gridseek[dask]'") from None
     try:
-        client = Client(address, timeout=CONNECT_S, set_as_default=False)
+        client = Client(address, timeout=CONNECT_S)
     except (OSError, ValueError, TypeError, RuntimeError, AssertionError) as error:
         raise InputError(
             f"--scheduler {address}: cannot connect ({error}); give a running scheduler, as in tcp://HOST:8786"

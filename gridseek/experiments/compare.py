@@ -15,7 +15,7 @@ from common.validation import load_scenario
 from gridseek.experiments import plots
 from gridseek.experiments.plan import Case
 from gridseek.experiments.runner import Setup, conduct, write_table
-from gridseek.experiments.summary import METRICS, SCORES, readable, summarise
+from gridseek.experiments.summary import METRICS, SCORES, estimate, readable, summarise
 from gridseek.plotting import COLOURS, INK, new_figure, plain, style
 
 COMPARED = (
@@ -53,37 +53,37 @@ def compare(source: str, fixed: Mapping[str, Any], controllers: Sequence[str], s
 
 
 def _draw(summary: pd.DataFrame, limits: Mapping[str, float], note: str) -> Figure:
-    """A panel a metric and a row a controller. Voltages are drawn from their limit."""
+    """A panel a metric and a row a controller."""
     figure = new_figure(0.4 + 3 * (0.75 + 0.26 * len(summary)), 12)
     cells = figure.subplots(3, 4, sharey=True).ravel()
     rows = np.arange(len(summary))
     colours = [COLOURS[row % len(COLOURS)] for row in rows]
     for axes, name in zip(cells, COMPARED, strict=False):
-        metric, base = METRICS[name], limits.get(name, 0.0)
+        metric, (mean, low, high) = METRICS[name], estimate(summary, name)
         style(axes, metric.label).grid(False, axis="y")
-        mean, half = (metric.factor * summary[column].to_numpy(float) for column in (name, f"{name}_ci"))
-        mean, half = np.where(np.isnan(mean), base, mean), np.nan_to_num(half)
-        axes.barh(rows, mean - base, 0.65, base, color=colours)
-        axes.hlines(rows, np.maximum(mean - half, 0), mean + half, color=INK, linewidth=0.9)
-        axes.axvline(base, color=INK, linewidth=0.8, linestyle="--" if name in limits else "-")
-        ends = np.maximum(mean + half, base)
+        if name in limits:
+            axes.scatter(mean, rows, color=colours, zorder=3)
+            axes.axvline(limits[name], color=INK, linewidth=0.8, linestyle="--")
+        else:
+            axes.barh(rows, mean, 0.65, color=colours)
+        axes.hlines(rows, low, high, color=INK, linewidth=0.9)
+        least = np.nanmin([limits[name], *mean, *low]) if name in limits else 0.0
+        ends = np.nan_to_num(np.fmax(mean, high), nan=least)
         for row, end, value, status in zip(rows, ends, summary[name], summary["status"], strict=True):
             text = metric.text(value) + ("" if status == "completed" else " *")
-            axes.annotate(text, (end, row), (3, 0), textcoords="offset points", va="center", size=8)
-        low = min(base, (mean - half).min()) if name in limits else 0.0
-        span = ends.max() - low or 1.0
-        axes.set_xlim(low - 0.04 * span * (name in limits), ends.max() + 0.3 * span)
+            axes.annotate(text, (end, row), (5, 0), textcoords="offset points", va="center", size=8)
+        span = max(ends.max(), limits.get(name, 0.0)) - least or 1.0
+        axes.set_xlim(least - 0.06 * span * (name in limits), least + 1.33 * span)
         axes.locator_params(axis="x", nbins=4)
         if name in SCORES[2:]:
             axes.xaxis.set_major_formatter("{x:.2g}")
     names = [plain(PurePath(name).name, 24) for name in summary["controller"]]
     cells[0].set_yticks(rows, names)
-    cells[0].invert_yaxis()
+    cells[0].set_ylim(len(rows) - 0.5, -0.5)
     marked = [f"* {n}: {s}" for n, s in zip(names, summary["status"], strict=True) if s != "completed"]
     lines = [
         note.replace(" with", "\nwith"),
         "Dashed: the voltage limits.",
-        "-: the figure does not exist.",
         *marked,
     ]
     cells[-1].set_axis_off()

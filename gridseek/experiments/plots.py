@@ -13,16 +13,19 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.patches import Rectangle
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, NullLocator
 
 from common.files import write_atomic
-from gridseek.experiments.summary import METRICS, label_text, summarise
-from gridseek.plotting import COLOURS, FAINT, INK, RED, new_figure, plain, style
+from gridseek.experiments.summary import METRICS, estimate, label_text, summarise
+from gridseek.plotting import COLOURS, FAINT, INK, new_figure, plain, style
 
 MARKERS = "osD^v"
+DASHES = ("-", "--", "-.")  # lines that coincide stay visible
 PRINT_DPI = 200
 WIDE = 20  # values that span this ratio get a logarithmic axis
 MOST_TICKS = 10
+CROSS_ROWS, CROSS_ROW = 4, 0.045  # the strip of crosses: its most rows, and the share of the height for each
 CROSS = "diverged, collapsed or failed"
 
 
@@ -38,7 +41,7 @@ def save(figure: Figure, stem: Path) -> None:
 
 
 def panels(down: int, across: int, **sharing: Any) -> tuple[Figure, Any]:
-    figure = new_figure(0.7 + 2.7 * down, max(7.0, 3.6 * across))
+    figure = new_figure(0.7 + 2.7 * down, max(9.0, 3.6 * across))
     return figure, figure.subplots(down, across, squeeze=False, **sharing)
 
 
@@ -59,16 +62,31 @@ def finish(figure: Figure, note: str) -> Figure:
 
 
 def seeds_note(table: pd.DataFrame) -> str:
-    seeds = table.groupby(table["seed"]).ngroups
-    return f"Mean of {seeds} seeds with its 95 % confidence interval." if seeds > 1 else "One seed."
+    seeds = table["seed"].nunique()
+    return f"Mean of {seeds} seeds with its 95 % bootstrap interval." if seeds > 1 else "One seed."
 
 
-def curves(axes: Axes, table: pd.DataFrame, x: str, metric: str, series: str | None = None) -> None:
-    """`metric` against `x`, with a line for each value of `series`.
+def curves(row: Sequence[tuple[Axes, pd.DataFrame]], x: str, metric: str, series: str | None = None) -> None:
+    """`metric` against `x`, with a line for each value of `series`, in panels that share one scale.
 
-    A case with an incomplete run gets a cross at the top, and its completed runs are drawn hollow.
+    A case with an incomplete run gets a cross in a strip at the top, and its completed runs are drawn hollow.
     """
-    numeric, factor = pd.api.types.is_numeric_dtype(table[x]), METRICS[metric].factor
+    drawn = [_lines(axes, table, x, metric, series) for axes, table in row]
+    crossed = min(CROSS_ROWS, max(count for _, count in drawn))
+    strip = CROSS_ROW * (crossed + 0.4) if crossed else 0.0
+    for axes, _ in row:
+        _scale_y(axes, np.concatenate([values for values, _ in drawn]), headroom=0.05 + 1.4 * strip)
+        if strip:
+            axes.add_artist(
+                Rectangle((0, 1 - strip), 1, strip, color=FAINT, transform=axes.transAxes, zorder=1.9)
+            )
+
+
+def _lines(
+    axes: Axes, table: pd.DataFrame, x: str, metric: str, series: str | None
+) -> tuple[list[float], int]:
+    """Returns the heights that were drawn, and how many lines have crosses."""
+    numeric = pd.api.types.is_numeric_dtype(table[x])
     values = sorted(table[x].unique()) if numeric else list(table[x].unique())
     place = dict(zip(values, values if numeric else range(len(values)), strict=True))
     groups = list(table.groupby(series, sort=False)) if series else [("", table)]
@@ -79,23 +97,23 @@ def curves(axes: Axes, table: pd.DataFrame, x: str, metric: str, series: str | N
         shift = 0 if numeric else 0.4 * ((number + 0.5) / len(groups) - 0.5)
         cases = summarise(runs, [x], [metric]).sort_values(x, key=lambda column: column.map(place))
         at, sound = cases[x].map(place).to_numpy(float) + shift, (cases["status"] == "completed").to_numpy()
-        mean, half = (factor * cases[column].where(sound).to_numpy() for column in (metric, f"{metric}_ci"))
+        mean, low, high = np.where(sound, estimate(cases, metric), np.nan)
         look: Any = {"color": colour, "marker": marker, "markersize": 4, "linewidth": 1.4 * numeric}
-        axes.plot(at, mean, label=plain(str(name), 60).lstrip("_"), **look)
+        axes.plot(at, mean, ls=DASHES[number % len(DASHES)], label=plain(str(name), 60).lstrip("_"), **look)
         if numeric:
-            axes.fill_between(at, mean - half, mean + half, color=colour, alpha=0.15, linewidth=0)
-        axes.vlines(at, mean - half, mean + half, color=colour, linewidth=0.8, alpha=0.6)
-        drawn += list(mean)
+            axes.fill_between(at, low, high, color=colour, alpha=0.15, linewidth=0)
+        axes.vlines(at, low, high, color=colour, linewidth=0.8, alpha=0.6)
+        drawn += [*mean, *high]
         if not sound.all():
             survivors = runs[runs[x].isin(cases[x][~sound]) & (runs["status"] == "completed")]
-            heights = factor * survivors[metric].to_numpy(float)
+            heights = METRICS[metric].factor * survivors[metric].to_numpy(float)
             axes.plot(survivors[x].map(place) + shift, heights, **look | {"linewidth": 0, "mfc": "none"})
             drawn += list(heights)
-            top = np.full((~sound).sum(), 0.96 - 0.05 * (crossed % 5))
-            axes.plot(at[~sound], top, "x", color=colour, transform=axes.get_xaxis_transform(), label=CROSS)
+            top = np.full((~sound).sum(), 1 - CROSS_ROW * (0.7 + crossed % CROSS_ROWS))
+            axes.plot(at[~sound], top, "x", c=colour, ms=5, transform=axes.get_xaxis_transform(), label=CROSS)
             crossed += 1
     _scale_x(axes, values, numeric)
-    _scale_y(axes, np.array(drawn), headroom=0.12 + 0.07 * min(crossed, 5))
+    return drawn, crossed
 
 
 def _scale_x(axes: Axes, values: Sequence[Any], numeric: bool) -> None:
@@ -114,12 +132,11 @@ def _scale_x(axes: Axes, values: Sequence[Any], numeric: bool) -> None:
     axes.update_datalim([(values[0], 1), (values[-1], 1)], updatey=False)
     axes.autoscale_view(scaley=False)
     if len(values) <= MOST_TICKS:
-        axes.set_xticks(values, [label_text(value) for value in values])
+        axes.set_xticks(values, [_tick(value, None) for value in values])
         axes.xaxis.set_minor_locator(NullLocator())
 
 
 def _scale_y(axes: Axes, values: np.ndarray, headroom: float) -> None:
-    """Limits from the means, so that one wide interval does not flatten all the curves."""
     values = values[np.isfinite(values)]
     positive = values[values > 0]
     if not len(positive):
@@ -128,12 +145,11 @@ def _scale_y(axes: Axes, values: np.ndarray, headroom: float) -> None:
         return
     least, most = positive.min(), positive.max()
     if most < WIDE * least:
-        axes.set_ylim(-0.03 * most, most * (1.1 + headroom))
-        axes.ticklabel_format(axis="y", scilimits=(-3, 5))
-        axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        axes.set_ylim(-0.03 * most, most * (1 + headroom))
+        axes.yaxis.set_major_formatter(FuncFormatter(_tick))
         return
     least = max(least, most * 1e-6)
-    top = most * (most / least) ** headroom
+    top = most * (most / least * (30 if values.min() < least else 1.5)) ** headroom
     if values.min() < least:
         threshold = 10.0 ** np.floor(np.log10(least))
         axes.set_yscale("symlog", linthresh=threshold, linscale=0.5)
@@ -143,7 +159,14 @@ def _scale_y(axes: Axes, values: np.ndarray, headroom: float) -> None:
         axes.set_ylim(least / 1.5, top)
         axes.yaxis.set_major_locator(LogLocator(subs=(1, 3) if top < 500 * least else (1,)))
         axes.yaxis.set_minor_formatter(NullFormatter())
-    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axes.yaxis.set_major_formatter(FuncFormatter(_tick))
+
+
+def _tick(value: float, _: object) -> str:
+    if not 0 < abs(value) < 0.01:
+        return f"{value:g}"
+    digits, exponent = f"{value:.2e}".split("e")
+    return f"{float(digits):g}e{int(exponent)}"
 
 
 def curve_panels(
@@ -158,7 +181,8 @@ def curve_panels(
     down = 2 if len(metrics) > 3 else 1
     figure, cells = panels(down, -(-len(metrics) // down))
     for axes, metric in zip(cells.T.flat, metrics, strict=False):
-        curves(style(axes, ylabel=METRICS[metric].label, xlabel=plain(xlabel, 50)), table, x, metric, series)
+        style(axes, ylabel=METRICS[metric].label, xlabel=plain(xlabel, 50))
+        curves([(axes, table)], x, metric, series)
     return finish(figure, f"{note} {seeds_note(table)}".strip())
 
 
@@ -186,14 +210,15 @@ def heat_maps(
             ticks = range(0, len(values), -(-len(values) // MOST_TICKS))
             axis.set_ticks(ticks, [plain(label_text(values[at]), 16) for at in ticks])
         if not sound.all():
-            axes.plot(*np.nonzero(~sound)[::-1], "x", color=RED, label=CROSS)
+            axes.plot(*np.nonzero(~sound)[::-1], "x", color=INK, label=CROSS)
         if len(xs) > 6 or len(ys) > MOST_TICKS:
             figure.colorbar(image).ax.tick_params(labelsize=8)
             continue
         for up, across in zip(*np.nonzero(sound), strict=True):
             ink = INK if norm(shown[up, across]) > 0.6 else "white"
             axes.text(across, up, metric.text(means[up, across]), ha="center", va="center", size=8, color=ink)
-    return finish(figure, f"Mean of {table['seed'].nunique()} seed(s).")
+    seeds = table["seed"].nunique()
+    return finish(figure, f"Mean of {seeds} seeds." if seeds > 1 else "One seed.")
 
 
 def _colour_scale(values: np.ndarray) -> Normalize:

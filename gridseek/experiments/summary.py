@@ -4,8 +4,11 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
-from scipy.special import stdtrit
+
+RESAMPLES = 4000
+_NONE = (math.nan, math.nan)
 
 
 class Metric(NamedTuple):
@@ -19,7 +22,7 @@ class Metric(NamedTuple):
         return f"{self.name} ({self.unit})" if self.unit else self.name
 
     def text(self, value: float) -> str:
-        return "-" if math.isnan(value) else format(value * self.factor, self.form)
+        return "-" if math.isnan(value) else format(value * self.factor, self.form) if value else "0"
 
 
 METRICS = {
@@ -43,7 +46,7 @@ SCORES = ("nrmse", "nrmse_applied", "avv", "avv_applied")
 
 
 def summarise(table: pd.DataFrame, by: Sequence[str], metrics: Sequence[str]) -> pd.DataFrame:
-    """The mean of each metric, and as `<metric>_ci` the half-width of its 95 % Student interval.
+    """The mean of each metric, and its 95 % interval as `<metric>_low` and `<metric>_high`.
 
     A case has no means if one of its runs stopped early: those of the survivors would flatter it.
     """
@@ -53,12 +56,19 @@ def summarise(table: pd.DataFrame, by: Sequence[str], metrics: Sequence[str]) ->
         status = ", ".join(f"{count} of {len(runs)} {end}" for end, count in ends.items())
         row = dict(zip(by, labels, strict=True)) | {"seeds": len(runs), "status": status or "completed"}
         whole = runs["status"].isin(["completed", "diverged"]).all()
+        draws = np.random.default_rng(0).integers(len(runs), size=(RESAMPLES, len(runs)))
         for name in metrics:
-            values = runs[name].astype(float) if whole else pd.Series([math.nan])
-            row[name] = values.mean(skipna=False)
-            row[f"{name}_ci"] = stdtrit(len(values) - 1, 0.975) * values.sem(skipna=False)
+            values = runs[name].to_numpy(float) if whole else np.full(len(runs), math.nan)
+            # A percentile bootstrap: errors are skewed, and a symmetric interval would reach below zero.
+            low, high = np.quantile(values[draws].mean(axis=1), [0.025, 0.975]) if len(runs) > 1 else _NONE
+            row |= {name: values.mean(), f"{name}_low": low, f"{name}_high": high}
         rows.append(row)
     return pd.DataFrame(rows)
+
+
+def estimate(summary: pd.DataFrame, metric: str) -> np.ndarray:
+    """The means, lower ends and upper ends of a metric, in its unit."""
+    return METRICS[metric].factor * summary[[metric, f"{metric}_low", f"{metric}_high"]].to_numpy(float).T
 
 
 def label_text(value: object) -> str:

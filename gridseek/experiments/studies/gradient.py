@@ -17,7 +17,7 @@ from gridseek.experiments import plots
 from gridseek.experiments.plan import Case
 from gridseek.experiments.point import Row
 from gridseek.experiments.runner import Outcome, write_table
-from gridseek.experiments.summary import summarise
+from gridseek.experiments.summary import estimate, summarise
 from gridseek.plotting import BLUE, GREY, INK, ORANGE, style
 
 PROBES_HZ = {"slowest": BAND_HZ[0], "middle": sum(BAND_HZ) / 2, "fastest": BAND_HZ[1]}
@@ -93,8 +93,7 @@ def _draw(table: pd.DataFrame, note: str) -> Figure:
         axes.plot(delay_s, whole, ":", color=INK, lw=1, label="the same, delay rounded up")
         variants = table[table["probe"] == probe].groupby("variant", sort=False)
         for (variant, own), colour, marker in zip(variants, (BLUE, ORANGE), "os", strict=False):
-            half = own["gradient_factor_ci"].fillna(0)
-            axes.errorbar(
-                own["delay_s"], own["gradient_factor"], half, fmt=marker, ms=4, c=colour, label=variant
-            )
+            mean, low, high = estimate(own, "gradient_factor")
+            axes.plot(own["delay_s"], mean, marker, markersize=4, color=colour, label=variant)
+            axes.vlines(own["delay_s"], low, high, color=colour, linewidth=0.8)
     return plots.finish(figure, f"A broadcast is used at the first whole step after it arrives. {note}")

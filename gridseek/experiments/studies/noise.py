@@ -43,7 +43,6 @@ def present(outcome: Outcome, quick: bool) -> None:
 def draw(table: pd.DataFrame, quick: bool) -> Figure:
     note = f"Dotted: the paper's knee. {window_note(quick)}"
     figure = plots.curve_panels(table, "noise", "noise (standard deviation)", SCORES, "variant", note)
-    figure.set_figwidth(9)
     for axes in figure.axes:
         axes.axvline(PAPER_KNEE, color=GREY, linestyle=":", linewidth=1.2)
     return figure

@@ -73,7 +73,6 @@ def present(outcome: Outcome, quick: bool) -> None:
 
 def _draw(outcome: Outcome) -> Figure:
     figure, cells = plots.panels(2, 2, sharex="col", sharey="row")
-    figure.set_figwidth(10)
     limit_pu, switch_s = load_scenario(SCENARIO).grid.v_min_pu, outcome.table["switch_s"].max()
     for (error, voltage), (phase, title), zero_s in zip(cells.T, PHASES.items(), (0, switch_s), strict=True):
         style(error, title, f"rolling {ROLLING_S} s error, applied (%)" * (not zero_s)).set_yscale("log")
@@ -94,7 +93,8 @@ def _draw(outcome: Outcome) -> Figure:
         for axes in (error, voltage):
             axes.axvline(0, color=GREY, linewidth=0.8)
     seeds = outcome.table["seed"].nunique()
-    return plots.finish(figure, f"Dotted: twice the settled error. Mean and range of {seeds} seed(s).")
+    note = f"Mean and range of {seeds} seeds." if seeds > 1 else "One seed."
+    return plots.finish(figure, f"Dotted: twice the settled error. {note}")
 
 
 def _band(

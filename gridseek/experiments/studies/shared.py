@@ -18,7 +18,6 @@ VARIANTS: dict[str, dict[str, Any]] = {
     "two-point, compensated": {"control.controller": "two-point", "control.compensate_delay": True},
     "learned": {"control.controller": "learned"},
 }
-APPLIED = ("nrmse_applied", "avv_applied")
 
 
 def window(quick: bool) -> dict[str, str]:
@@ -57,10 +56,13 @@ def report(table: pd.DataFrame, by: Sequence[str], stem: Path, metrics: Sequence
 def link_panels(table: pd.DataFrame, column: str, xlabel: str, note: str) -> Figure:
     """A column of panels for each link."""
     links = list(table.groupby("link", sort=False))
-    metrics = ("nrmse", *APPLIED)
+    metrics = ("nrmse", "nrmse_applied", "avv_applied")
     figure, cells = plots.panels(len(metrics), len(links))
-    for (link, runs), stack in zip(links, cells.T, strict=True):
-        for axes, metric in zip(stack, metrics, strict=True):
-            title, below = f"{link} link" * (axes is stack[0]), xlabel * (axes is stack[-1])
-            plots.curves(style(axes, title, METRICS[metric].label, below), runs, column, metric, "variant")
+    for row, metric in zip(cells, metrics, strict=True):
+        for axes, (link, _) in zip(row, links, strict=True):
+            title, below = f"{link} link" * (metric == metrics[0]), xlabel * (metric == metrics[-1])
+            style(axes, title, METRICS[metric].label * (axes is row[0]), below)
+        plots.curves(
+            [(axes, runs) for axes, (_, runs) in zip(row, links, strict=True)], column, metric, "variant"
+        )
     return plots.finish(figure, f"{note} {plots.seeds_note(table)}")
