@@ -1,0 +1,198 @@
+"""What the services of the compose file run. Internal: `python -m gridseek.container SERVICE ...`.
+
+`setup` leaves each member a seat: a volume with its key, and its orders for this run.
+"""
+
+import argparse
+import importlib
+import json
+import os
+import stat
+import sys
+import threading
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from common import options
+from common.console import command, say
+from common.errors import InputError
+from common.files import read_bytes, write_atomic
+
+if TYPE_CHECKING:
+    from common.scenario import Scenario
+
+SERVICE_ID = 65532  # the image's user and group
+PROJECT, RESULTS, SEATS, SEAT = Path("/project"), Path("/results"), Path("/seats"), Path("/seat")
+KEY, ORDERS, CONTROLLER = "member.key", "orders.json", "controller.py"
+DASHBOARD_PORT = 8050
+
+
+def main(argv: Sequence[str]) -> int:
+    service, *arguments = argv
+    if service == "setup":
+        return command(lambda: setup(arguments[0], os.environ))
+    if service == "dashboard":
+        return command(lambda: dashboard(arguments))
+    return command(lambda: member(service, arguments))
+
+
+def setup(default: str, environment: Mapping[str, str]) -> int:
+    from common import folder as files
+    from common import keys
+    from common.validation import load_scenario
+    from grid_sim.core import inspect
+    from gridseek.compose import service_name
+
+    owner = _adopt_results()
+    if folder := _folder_in_use():
+        say(f"the run in results/{folder.name} is still going; its members keep their seats")
+        return 0
+    source, clock = environment.get("SCENARIO") or default, _clock(environment.get("REALTIME", ""))
+    given = {name: environment.get(name.upper()) for name in options.SHORTHANDS}
+    scenario = load_scenario(source, options.overrides(argparse.Namespace(**given)), inspect)
+    seats = {role: SEATS / role for role in keys.ROLES}
+    seats |= {keys.agent(der.name): SEATS / service_name(der.name) for der in scenario.der}
+    if missing := [name for name, seat in seats.items() if not seat.is_dir()]:
+        raise InputError(
+            f"{source}: the compose file has no service for {', '.join(missing[:10])}; "
+            "write one for this scenario with `gridseek init --compose`"
+        )
+    folder = files.fresh_name(RESULTS, Path(source).stem)
+    files.create(folder, scenario)
+    _share(folder, owner)
+    for seat in SEATS.iterdir():
+        _leave(seat / ORDERS, b"null")
+    _deal_keys(scenario, seats)
+    _leave(seats["grid"] / ORDERS, json.dumps([f"--resume={folder}", *clock]).encode())
+    for der in scenario.der:
+        _brief_agent(seats[keys.agent(der.name)], scenario.controller_of(der))
+    say(f"the result goes to results/{folder.name}")
+    return 0
+
+
+def _clock(speed: str) -> list[str]:
+    try:
+        return [f"--realtime={options.positive(speed)}"] if speed else []
+    except argparse.ArgumentTypeError as error:
+        raise InputError(f"REALTIME: {error}; give a speed such as 20, or leave it empty") from None
+
+
+def _chown(path: Path, user: int, group: int) -> bool:
+    """False where owners cannot be set, as on some folders shared with a virtual machine."""
+    try:
+        os.chown(path, user, group, follow_symlinks=False)
+    except OSError:
+        return False
+    return True
+
+
+def _adopt_results() -> int:
+    """Give ./results to the host's user, if Docker made it for root. Returns that user."""
+    places = [path.lstat() for path in (RESULTS, PROJECT, *sorted(PROJECT.glob("*compose*.y*ml")))]
+    results, owner = places[0], next((place for place in places if place.st_uid), places[0])
+    if owner.st_uid != results.st_uid:
+        _chown(RESULTS, owner.st_uid, owner.st_gid)
+    if not results.st_mode & stat.S_IXOTH:
+        RESULTS.chmod(stat.S_IMODE(results.st_mode) | stat.S_IXOTH)  # the grid must pass through
+    return owner.st_uid
+
+
+def _share(folder: Path, owner: int) -> None:
+    """The folder admits the host's user and the services alone. Within it, both may change everything."""
+    for path in folder.rglob("*"):
+        _chown(path, owner, SERVICE_ID)
+        path.chmod(0o777 if path.is_dir() else 0o666)
+    folder.chmod(0o770 if _chown(folder, owner, SERVICE_ID) else 0o777)
+
+
+def _folder_in_use() -> Path | None:
+    """`docker compose up` runs the setup again when it is asked to bring back one lost member."""
+    from common.folder import claim
+
+    try:
+        folder = Path(json.loads((SEATS / "grid" / ORDERS).read_bytes())[0].removeprefix("--resume="))
+    except (OSError, ValueError, TypeError):
+        return None
+    try:
+        with claim(folder):
+            return None
+    except InputError:
+        return folder
+    except OSError:
+        return None
+
+
+def _leave(path: Path, data: bytes) -> None:
+    write_atomic(path, data)
+    _chown(path, SERVICE_ID, SERVICE_ID)
+    path.chmod(0o400)
+
+
+def _deal_keys(scenario: "Scenario", seats: Mapping[str, Path]) -> None:
+    """Keys that still fit are kept, since a member that is waiting for the grid has read its own."""
+    from common.keys import make_keys, read_key
+
+    try:
+        held = {name: key for name, seat in seats.items() if (key := read_key(seat / KEY, name))}
+        admitted = {key.public: name for name, key in held.items() if name != "grid"}
+        if held["grid"].admits == admitted:
+            return
+    except InputError:
+        pass
+    for name, key in make_keys([der.name for der in scenario.der]).items():
+        _leave(seats[name] / KEY, key.model_dump_json(indent=1).encode())
+
+
+def _brief_agent(seat: Path, controller: str) -> None:
+    """An agent runs no file on the grid's word, so it gets a copy of its own and is told to use that."""
+    orders = []
+    if ".py:" in controller:
+        file, _, name = controller.rpartition(":")
+        _leave(seat / CONTROLLER, read_bytes(Path(file)))
+        orders = [f"--controller={SEAT / CONTROLLER}:{name}"]
+    _leave(seat / ORDERS, json.dumps(orders).encode())
+
+
+def member(role: str, arguments: Sequence[str]) -> int:
+    """`gridseek grid` or `gridseek agent`, with what the setup has added to its command."""
+    from gridseek import cli
+
+    if not (SEAT / ORDERS).is_file():
+        raise InputError("the setup service has not run; start everything with `docker compose up`")
+    if (orders := json.loads((SEAT / ORDERS).read_bytes())) is None:
+        say("this DER is not in the scenario; there is nothing to do")
+        return 0
+    os.umask(0)  # see _share
+    parser = argparse.ArgumentParser(prog=f"gridseek {role}", allow_abbrev=False)
+    module = importlib.import_module(cli.COMMANDS[role][0])
+    module.add_arguments(parser)
+    return int(module.main(parser.parse_args([*arguments, *orders])))
+
+
+def dashboard(arguments: Sequence[str]) -> int:
+    """Learn the result folder from the grid, and show it until the grid ends the run."""
+    from common.client import GridLine
+    from common.keys import read_key
+    from gridseek.dashboard import serve
+
+    parser = argparse.ArgumentParser(prog="dashboard", allow_abbrev=False)
+    options.add_client(parser)
+    args = parser.parse_args(arguments)
+    key, done, viewer = read_key(args.key, "dashboard"), threading.Event(), None
+    try:
+        with GridLine(args.connect, key, args.insecure, args.patience, {"role": "dashboard"}) as line:
+            while True:
+                if (welcome := line.receive()) and not viewer:
+                    place = (RESULTS / Path(welcome["config"]["folder"]).name, "0.0.0.0", DASHBOARD_PORT)
+                    viewer = threading.Thread(target=serve, args=(*place, done.is_set), daemon=True)
+                    viewer.start()
+    finally:
+        done.set()
+        if viewer:
+            viewer.join(10)
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))

@@ -1,0 +1,156 @@
+"""Hosts and containers without Docker: network and mount namespaces that vanish with the test."""
+
+import os
+import shlex
+import shutil
+import subprocess
+import sys
+import sysconfig
+import time
+import venv
+from pathlib import Path
+
+import pytest
+
+TOOLS = ("ip", "mount", "nft", "nsenter", "setpriv", "unshare")
+
+
+def require(condition, reason):
+    """Skip, except in CI, where everything must run."""
+    if not condition:
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(reason)
+
+
+def run(*command, **options):
+    done = subprocess.run([str(part) for part in command], capture_output=True, text=True, **options)
+    assert done.returncode == 0, f"{command}\n{done.stdout}\n{done.stderr}"
+    return done.stdout
+
+
+def wait_for(condition, explain, timeout_s=120):
+    deadline = time.monotonic() + timeout_s
+    while not (found := condition()):
+        assert time.monotonic() < deadline, explain()
+        time.sleep(0.02)
+    return found
+
+
+class Host:
+    """A network namespace, held by a process that ends when its input closes."""
+
+    def __init__(self, address=""):
+        self.address = address
+        self.holder = subprocess.Popen(
+            ["unshare", "--net", "sh", "-c", "echo ready; exec cat"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+        )
+        assert self.holder.stdout.readline() == b"ready\n"
+        self.enter = ["nsenter", f"--net=/proc/{self.holder.pid}/ns/net"]
+        self.ip("link set lo up")
+
+    def ip(self, *commands):
+        run(*self.enter, "ip", "-batch", "-", input="\n".join(commands))
+
+    def drop_everything(self):
+        chains = "".join(
+            f"chain {hook} {{ type filter hook {hook} priority 0; policy drop; }}\n"
+            for hook in ("input", "output")
+        )
+        run(*self.enter, "nft", "-f", "-", input=f"table inet cut {{\n{chains}}}\n")
+
+    def pass_everything(self):
+        run(*self.enter, "nft", "delete table inet cut")
+
+
+class Network:
+    """Hosts on a bridge, which has a namespace of its own: nothing here has a route to anywhere else."""
+
+    def __init__(self, logs):
+        require(sys.platform == "linux" and os.geteuid() == 0, "namespaces need root on Linux")
+        require(all(map(shutil.which, TOOLS)), "needs iproute2, nftables and util-linux")
+        trial = subprocess.run(["unshare", "--net", "--mount", "true"], capture_output=True)
+        require(trial.returncode == 0, "this machine does not let root make namespaces")
+        self.logs, self.hosts, self.processes = logs, {}, {}
+        self.switch = Host()
+        self.switch.ip("link add switch type bridge", "link set switch up")
+
+    def add(self, name):
+        number = len(self.hosts) + 1
+        self.hosts[name] = host = Host(f"10.77.0.{number}")
+        self.switch.ip(
+            f"link add port{number} type veth peer name eth0 netns {host.holder.pid}",
+            f"link set port{number} master switch up",
+        )
+        host.ip(f"address add {host.address}/24 dev eth0", "link set eth0 up")
+        return host
+
+    def start(self, name, command, **options):
+        with (self.logs / f"{name}.log").open("w") as log:
+            self.processes[name] = subprocess.Popen(
+                [str(part) for part in command], stdin=subprocess.DEVNULL, stdout=log, stderr=log, **options
+            )
+        return self.processes[name]
+
+    def log(self, name):
+        return (self.logs / f"{name}.log").read_text()
+
+    def story(self):
+        return "\n".join(f"== {name}: {own.poll()}\n{self.log(name)}" for name, own in self.processes.items())
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        for process in self.processes.values():
+            process.kill()
+            process.wait()
+        for host in (*self.hosts.values(), self.switch):
+            host.holder.communicate()
+
+
+def contained(command, *, root, mounts, user, capabilities, environment, folder):
+    """`command` in a read-only root of its own, with the system, this Python, a /tmp and `mounts`.
+
+    `mounts` holds (source, target, read_only). The folders on the way to a target are made afresh, so a
+    Python that lies in root's home is open to any user here, and nowhere else.
+    """
+    system = [Path("/", name) for name in ("usr", "bin", "sbin", "lib", "lib64")]
+    system = [path for path in (*system, Path(sys.base_prefix), Path(sys.prefix)) if path.exists()]
+    steps = [
+        ["umask", "022"],
+        ["mount", "-t", "tmpfs", "-o", "mode=755", "root", root],
+        ["mkdir", f"{root}/tmp", f"{root}/proc", f"{root}/dev"],
+        ["mount", "-t", "tmpfs", "-o", "mode=1777,noexec", "tmp", f"{root}/tmp"],
+        ["mount", "-t", "proc", "proc", f"{root}/proc"],
+    ]
+    devices = [(f"/dev/{name}", f"/dev/{name}", False) for name in ("null", "urandom")]
+    for source, target, read_only in [*((path, path, True) for path in system), *devices, *mounts]:
+        place = Path(f"{root}{target}")
+        steps.append(["mkdir", "-p", place if Path(source).is_dir() else place.parent])
+        if not Path(source).is_dir():
+            steps.append(["touch", place])
+        steps.append(["mount", "--bind", "-o", "ro" if read_only else "rw", source, place])
+    uid, gid = user.split(":")
+    bounds = ",".join(["-all", *(f"+{name.lower()}" for name in capabilities)])
+    steps += [
+        ["mount", "-o", "remount,bind,ro", root],
+        [
+            *("exec", "unshare", f"--root={root}", f"--wd={folder}"),
+            *("setpriv", f"--reuid={uid}", f"--regid={gid}", "--clear-groups", "--no-new-privs"),
+            *(f"--bounding-set={bounds}", "--inh-caps=-all"),
+            *("env", "-i", *(f"{name}={value}" for name, value in environment.items()), *command),
+        ],
+    ]
+    script = "\n".join(shlex.join(map(str, step)) for step in steps)
+    return ["unshare", "--mount", "--propagation=private", "sh", "-ec", script]
+
+
+def install(source, prefix):
+    """gridseek alone in a new environment, which then borrows this one's dependencies. Returns its bin."""
+    venv.create(prefix, symlinks=True)
+    pip = [sys.executable, "-m", "pip", f"--python={prefix}/bin/python", "--disable-pip-version-check"]
+    run(*pip, "install", "--quiet", "--no-deps", source)
+    (packages,) = prefix.glob("lib/*/site-packages")
+    (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+    return prefix / "bin"
