@@ -1,6 +1,8 @@
 """From a TOML file or a bundled name to a plain table, and back. Nothing here runs a user's code."""
 
 import copy
+import logging
+import os
 import re
 import tomllib
 from collections.abc import Callable, Iterator, Mapping
@@ -14,42 +16,98 @@ from common.files import decode, read_bytes
 from common.limits import MAX_SCENARIO_BYTES
 from common.scenario import SOURCES, Scenario
 
+log = logging.getLogger("gridseek")
 Table = dict[str, Any]
 BUNDLED = Path(__file__).parent / "scenarios"
+MAX_DEPTH = 32  # of nested tables and lists, and of `extends`
+_QUOTED_PATH = re.compile(
+    r'(\b(?:file|network|trace|extends|controller)[ \t]*=[ \t]*)"([^"\n]*)"(?=[ \t]*(?:[#,}]|$))',
+    re.MULTILINE,
+)
 
 
 def read(source: str | Path, folder: Path = Path(), seen: tuple[Path, ...] = ()) -> Table:
     """The scenario's table, with `extends` resolved and its paths made absolute."""
     names = sorted(path.stem for path in BUNDLED.glob("*.toml"))
     path = BUNDLED / f"{source}.toml" if source in names else folder / source
-    if not path.suffix and not path.is_file():
+    if not path.suffix and not os.path.isfile(path):
         raise InputError(f"{source}: neither a scenario file nor a bundled one; {suggest(source, names)}")
-    text = decode(read_bytes(path, MAX_SCENARIO_BYTES), path)
+    text = _text(path)
     if path.resolve() in seen:
-        raise InputError(f"{path}: extends: the scenario extends itself; break the loop")
-    # TOML would read the \n and \t of "data\new.csv" as control characters, and refuse "C:\Users".
-    text = re.sub(r'(?m)^(\s*(?:file|network|trace|extends)\s*=\s*)"([^"\'\n]*\\[^"\'\n]*)"', _as_path, text)
+        raise InputError(f"{path}: the scenario extends itself; break the loop")
+    if len(seen) >= MAX_DEPTH:
+        raise InputError(f"{path}: more than {MAX_DEPTH} scenarios in a chain; merge some")
     try:
-        table = tomllib.loads(text)
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f"{path}: not valid TOML: {error}; text and times need straight quotes") from None
+        table = tomllib.loads(_QUOTED_PATH.sub(_as_path, text))
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: not valid TOML: {error}; {_advice(str(error), text)}") from None
+    _check_depth(table, str(path))
     return resolve(table, path.parent, (*seen, path.resolve()))
 
 
+def _text(path: Path) -> str:
+    """TOML is UTF-8. A code page is a guess, so it is announced, and a mixture of the two is refused."""
+    data = read_bytes(path, MAX_SCENARIO_BYTES)
+    text = decode(data, path)
+    try:
+        data.decode()
+    except UnicodeDecodeError as error:
+        if b"\0" not in data:
+            line = data.count(b"\n", 0, error.start) + 1
+            if not data.decode(errors="ignore").isascii():
+                raise InputError(f"{path}: line {line} is not UTF-8; retype it and save as UTF-8") from None
+            log.warning("%s: line %d is not UTF-8, so the file is read as Windows-1252", path, line)
+    return text
+
+
 def _as_path(match: re.Match[str]) -> str:
-    return match[1] + "'" + re.sub(r"\\+", "/", match[2]) + "'"
+    """TOML would read the \\n of "data\\new.csv" as a line break, and refuse "C:\\Users"."""
+    if match[2].endswith("\\"):
+        return match[0]
+    share = "//" if match[2].startswith("\\\\") else ""  # \\server\folder
+    path = re.sub(r"\\{2,}|\\(?!u00[0-9a-fA-F]{2})", "/", match[2].lstrip("\\") if share else match[2])
+    return f'{match[1]}"{share}{path}"'
+
+
+def _advice(error: str, text: str) -> str:
+    """The likeliest remedy, judged by the line that the parser stopped at."""
+    place = re.search(r"at line (\d+)", error)
+    line = text.split("\n")[int(place[1]) - 1] if place else ""
+    if re.search(r"overwrite|twice|immutable|[Dd]uplicate", error):
+        return "give each key and table once, and write [[der]] or [[event]] for each of those"
+    if odd := re.search(r"[^\S \t]|[\u200b-\u200f\ufeff\x00-\x08\x0e-\x1f]", line):
+        return f"that line holds the invisible character U+{ord(odd[0]):04X}; remove it"
+    if re.search(r"=\s*[-+]?\d+[, ]\d+(\.\d+)?\s*(#|$)", line):
+        return "write numbers with a decimal point and no separator, as in 1250.5"
+    if re.search(r"=\s*(True|TRUE|False|FALSE)\b", line):
+        return "write true and false in lower case"
+    return 'write KEY = VALUE, with straight quotes around text and times, as in duration = "2h"'
+
+
+def _check_depth(value: Any, label: str, depth: int = 0) -> None:
+    if depth > MAX_DEPTH:
+        raise InputError(f"{label}: tables or lists are nested more than {MAX_DEPTH} deep; flatten them")
+    if isinstance(value, dict | list):
+        for item in value.values() if isinstance(value, dict) else value:
+            _check_depth(item, label, depth + 1)
 
 
 def resolve(table: Mapping[str, Any], folder: Path, seen: tuple[Path, ...] = ()) -> Table:
+    _check_depth(dict(table), "scenario")
     own = copy.deepcopy(dict(table))
     map_paths(own, lambda path: _absolute(folder, path))
     if not isinstance(own.get("extends"), str):
         return own
-    return _merge(read(own.pop("extends"), folder, seen), own)
+    try:
+        base = read(own.pop("extends").replace("\\", "/"), folder, seen)
+    except InputError as error:
+        where = f"{seen[-1]}: extends" if seen else "extends"
+        raise InputError(*(f"{where}: {problem}" for problem in error.problems)) from None
+    return _merge(base, own)
 
 
 def _absolute(folder: Path, path: str) -> str:
-    return str((folder / Path(path.replace("\\", "/").replace("\0", "")).expanduser()).absolute())
+    return str((folder / os.path.expanduser(path.replace("\\", "/").replace("\0", ""))).absolute())
 
 
 def _merge(base: Table, changes: Table) -> Table:
@@ -89,13 +147,18 @@ def parse_value(text: str) -> Any:
     """A value from the command line: TOML where it is TOML, otherwise the text itself."""
     try:
         return tomllib.loads(f"value = {text}")["value"]
-    except tomllib.TOMLDecodeError:
+    except (ValueError, RecursionError):
         return {"true": True, "false": False}.get(text.lower(), text)
 
 
 def assign(table: Table, key: str, value: Any) -> None:
     """Set a dotted key. In a list, a part is a name, a position from 0, or * for all."""
     parts = key.split(".")
+    if parts[0] == "extends":
+        raise InputError(f"{key}: it cannot be set from outside; write it in the scenario file")
+    if not all(parts):
+        raise InputError(f"{key!r} is not a key; join its parts with single dots, as in grid.v_min_pu")
+    _check_depth(value, key[:60], len(parts))
     wrapped = {parts[-1]: copy.deepcopy(value)}
     map_paths(wrapped, lambda path: _absolute(Path(), path))
     holders: list[Any] = [table]
@@ -117,7 +180,7 @@ def _enter(holder: Any, part: str, key: str) -> list[Any]:
         raise InputError(f"{key}: {part} is inside a plain value; shorten the key")
     names = [item.get("name", at) if isinstance(item, dict) else at for at, item in enumerate(holder)]
     chosen = [item for name, item in zip(names, holder, strict=True) if part in ("*", name)]
-    if not chosen and part.isdecimal():
+    if not chosen and part.isdecimal() and len(part) < 10:
         chosen = holder[int(part) : int(part) + 1]
     if not chosen:
         raise InputError(f"{key}: there is no {part!r}; {suggest(part, names)}")

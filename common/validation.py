@@ -1,6 +1,7 @@
 """From a plain table to a `Scenario`, or to all of its errors at once."""
 
 import copy
+import os
 import typing
 from collections import Counter
 from collections.abc import Callable, Mapping
@@ -12,10 +13,13 @@ from pydantic import BaseModel, ValidationError
 from common import scenario_file
 from common.der import CONTROLLERS, ENTRY_POINT_GROUP
 from common.errors import InputError, suggest
+from common.limits import MAX_DERS, MAX_STEPS
 from common.scenario import Scenario
 
 Source = str | Path | Mapping[str, Any] | Scenario
 Location = tuple[int | str, ...]
+# Stands in for a faulty event, so that the others keep their numbers.
+_NO_CHANGE = {"at": 0, "action": "load", "scale": 1}
 
 
 def load_scenario(
@@ -75,9 +79,23 @@ def _salvage(table: dict[str, Any], problems: list[str]) -> Scenario | None:
             holder: Any = table
             for part in place[:-1]:
                 holder = holder[part]
-            del holder[place[-1]]
+            if len(place) == 2 and place[0] == "event":
+                holder[place[-1]] = dict(_NO_CHANGE)
+            elif len(place) == 2 and place[0] == "der":
+                _excuse_events(table, holder.pop(place[-1]))
+            else:
+                del holder[place[-1]]
         dropped |= places
     return None
+
+
+def _excuse_events(table: dict[str, Any], der: Any) -> None:
+    """An event is not at fault because the DER that it names is."""
+    if isinstance(der, dict) and "name" in der and isinstance(table.get("event"), list):
+        for event in table["event"]:
+            if isinstance(event, dict) and event.get("der") == der["name"]:
+                event.clear()
+                event.update(_NO_CHANGE)
 
 
 def _within(table: Any, location: Location) -> Location:
@@ -95,7 +113,9 @@ def _explain(table: Any, place: Location, error: Any) -> str:
     for part in place:
         table = table[part]
         name = table.get("name") if isinstance(table, dict) else None
-        field += f"[{name if isinstance(name, str) else part}]" if isinstance(part, int) else f".{part}"
+        field += (
+            f"[{name if name and isinstance(name, str) else part}]" if isinstance(part, int) else f".{part}"
+        )
     field, last = field.lstrip("."), error["loc"][-1] if error["loc"] else ""
     if error["type"] == "extra_forbidden":
         return f"{field}: unknown key; {_suggest_key(place)}"
@@ -104,8 +124,20 @@ def _explain(table: Any, place: Location, error: Any) -> str:
     if error["type"] == "value_error":
         return f"{field}: {error['ctx']['error']}"
     wanted = error["msg"].replace("Input should", "it should")
-    if error["type"] == "model_type":
+    if error["type"] == "list_type" and place in (("der",), ("event",)):
+        return f"{field}: it should be a list of tables; head each with [[{field}]], in double brackets"
+    if error["type"] == "too_long" and place == ("der",):
+        return f"der: {len(table):,} DERs are past the limit of {MAX_DERS:,}; merge some"
+    if error["type"] == "less_than_equal" and place in (("start",), ("duration",)):
+        wanted = f"it should be at most {MAX_STEPS // 86_400} days"
+    elif error["type"] == "model_type":
         wanted = "it should be a table"
+    elif (
+        error["type"] in ("float_type", "int_type", "bool_type")
+        and isinstance(error["input"], str)
+        and last != "int"
+    ):
+        wanted += ", with no quotes or unit"
     elif error["type"] == "multiple_of":
         wanted = "it should be whole seconds"
     elif last in ("int", "str"):
@@ -124,13 +156,25 @@ def _suggest_key(place: Location) -> str:
     for part in place[:-1]:
         if isinstance(part, str):
             model = _model_in(model.model_fields[part].annotation) or model
-    for name, field in Scenario.model_fields.items():
-        section = _model_in(field.annotation)
-        if section and place[-1] in section.model_fields:
-            return f"it belongs under [{name}]"
-    if place[-1] in Scenario.model_fields:
+    key, here = place[-1], ".".join(part for part in place[:-1] if isinstance(part, str))
+    below = _homes(key, model, here)
+    if key in Scenario.model_fields:
         return "it belongs at the top of the file, before any table"
-    return suggest(place[-1], model.model_fields)
+    if homes := below or _homes(key, Scenario, ""):
+        return "it belongs under " + " or ".join(homes[:3])
+    return suggest(key, model.model_fields)
+
+
+def _homes(key: int | str, model: type[BaseModel], path: str) -> list[str]:
+    """The headers of the tables below `model` that have this key."""
+    homes = []
+    for name, field in model.model_fields.items():
+        if section := _model_in(field.annotation):
+            inner = f"{path}.{name}".lstrip(".")
+            if key in section.model_fields:
+                homes.append(f"[[{inner}]]" if inner in ("der", "event") else f"[{inner}]")
+            homes += _homes(key, section, inner)
+    return homes
 
 
 def _repeated_names(table: dict[str, Any]) -> list[str]:
@@ -148,7 +192,7 @@ def _unknown_controllers(scenario: Scenario) -> list[str]:
     problems = []
     for name, field in (fields | {scenario.control.controller: "control"}).items():
         if ".py:" in name:
-            if not Path(file := name.rpartition(":")[0]).is_file():
+            if not os.path.isfile(file := name.rpartition(":")[0]):
                 problems.append(f"{field}.controller: {file} does not exist; check the path")
         elif name not in CONTROLLERS:
             from importlib.metadata import entry_points
