@@ -1,0 +1,255 @@
+"""`gridseek init`."""
+
+import argparse
+import io
+import math
+import os
+import shlex
+import sys
+from pathlib import Path
+from typing import Any, Literal
+
+from common import options
+from common.errors import InputError
+from common.files import write_atomic
+from common.units import clock, seconds
+
+Table = dict[str, Any]
+Role = Literal["load", "pv"]
+ROLES: tuple[Role, ...] = ("load", "pv")
+START_S, DURATION_S = 12 * 3600, 3600
+
+TEMPLATE = """\
+# A gridseek scenario. `gridseek check FILE` shows what is understood of it, and `gridseek run FILE` runs it.
+# Paths are relative to this file. `gridseek check --schema` describes every key.
+format = 1
+start = "{start}"  # since midnight of the profiles' first day
+duration = "{duration}"  # one control step a second
+
+[grid]
+network = {network}
+{head}# On the reference below, with no reactive power, voltages span {lowest:.3f} to {highest:.3f} pu.
+# Limits inside that range give the voltage control work to do.
+v_min_pu = {v_min_pu}
+v_max_pu = {v_max_pu}
+
+{profiles}
+# The head power to follow, positive into the feeder. Each value holds until the next.
+# These steps lie around what the feeder draws uncontrolled, so they change with the DERs and the profiles.
+[reference]
+schedule = [  # time, kW
+{schedule}]
+
+[control]
+controller = "learned"  # or two-point, model-based, volt-var, none
+
+# [links.broadcast]  # faults between the coordinator and the agents
+# delay = "2s"
+# loss = 0.1
+
+# The DERs are added to what the network holds. A bus in quotes is a name; a number is pandapower's index.
+{ders}"""
+NO_LOAD_FILE = """\
+# [profiles.load]  # without it, the network's own loads or profiles hold
+# file = "load.csv"
+# normalize = "peak"
+"""
+REMARKS = {
+    ("load", "normalize"): "the shape alone, scaled to each load's own kW in the network",
+    ("pv", "normalize"): "the shape alone, scaled to each PV's rating",
+    ("pv", "generated"): 'a seeded day with passing cloud; or file = "sun.csv" and normalize = "peak"',
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "source", nargs="?", metavar="NETWORK", help="a network's file or name; with --compose, a scenario"
+    )
+    parser.add_argument("--out", type=Path, metavar="FILE", help="scenario.toml, or docker-compose.yml")
+    parser.add_argument("--load", metavar="FILE", help="a table of load over time")
+    parser.add_argument("--pv", metavar="FILE", help="a table of PV power or irradiance over time")
+    options.add_shorthands(parser, "start", "duration")
+    parser.add_argument(
+        "--set", action="append", default=[], metavar="KEY=VALUE", help="as in profiles.pv.step=1s"
+    )
+    parser.add_argument("--compose", action="store_true", help="write a Docker Compose file for a scenario")
+    parser.add_argument("--overwrite", action="store_true", help="replace FILE")
+
+
+def main(args: argparse.Namespace) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # for names that the terminal's encoding lacks
+    if args.compose:
+        return _compose(args)
+    if not args.source:
+        raise InputError("NETWORK: missing; name a file or a network, as in `gridseek init case33bw`")
+    out = args.out or Path("scenario.toml")
+    if out.is_dir() or out.suffix.lower() != ".toml":
+        raise InputError(f"{out}: --out: name a file that ends in .toml, such as scenario.toml")
+    if out.exists() and not args.overwrite:
+        raise InputError(f"{out}: --out: it exists; name another file, or add --overwrite")
+    from common.scenario_file import map_paths
+    from grid_sim.networks import load_network
+    from gridseek.starter import design
+
+    draft = _draft(args)
+    net, _ = load_network(draft["grid"]["network"])
+    _fit_to_files(draft, net)
+    table, voltages = design(net, draft)
+    map_paths(table, lambda path: _relative(path, out.parent))
+    try:
+        out.parent.mkdir(parents=True, exist_ok=True)
+        write_atomic(out, _text(table, *voltages).encode())
+    except OSError as error:
+        raise InputError(f"{out}: --out: cannot be written ({error.strerror}); name another file") from None
+    except UnicodeError:
+        raise InputError(f"{out}: a path or a bus name is not valid Unicode; rename it") from None
+    for role, keys in draft["profiles"].items():
+        if "file" in keys and keys.get("normalize"):
+            print(f"{Path(keys['file']).name}: {REMARKS[role, 'normalize']}")
+    print(f"wrote {out}, with {len(table['der'])} DERs\nnext: gridseek run {shlex.quote(str(out))}")
+    return 0
+
+
+def _compose(args: argparse.Namespace) -> int:
+    if clashes := [name for name in ("load", "pv", "start", "duration", "set") if getattr(args, name)]:
+        raise InputError(*(f"--{name} does not go with --compose; leave it out" for name in clashes))
+    from gridseek.compose import write_compose
+
+    out = args.out or Path("docker-compose.yml")
+    write_compose(args.source or "paper", out, args.overwrite)
+    print(f"wrote {out}")
+    return 0
+
+
+def _draft(args: argparse.Namespace) -> Table:
+    """What the command line says, validated as a scenario."""
+    from common.scenario_file import assign, resolve
+    from common.validation import load_scenario
+
+    profiles = {role: {"file": getattr(args, role)} for role in ROLES if getattr(args, role)}
+    draft = {"grid": {"network": args.source}, "profiles": {"pv": {"generated": "day"}} | profiles}
+    draft = resolve(draft, Path())
+    for key, value in options.overrides(args).items():
+        if key not in ("start", "duration") and not key.startswith(("profiles.load.", "profiles.pv.")):
+            raise InputError(
+                f"--set {key}: init takes profiles.load.* and profiles.pv.*; edit the file after"
+            )
+        assign(draft, key, value)
+    load_scenario(draft | {"der": [{"name": "any", "kind": "pv", "bus": 0, "s_kva": 1}]})
+    return draft
+
+
+def _fit_to_files(draft: Table, net: Any) -> None:
+    """Settle the time of the run and how each file is scaled."""
+    import numpy as np
+
+    from common.profile_spec import ProfileFile
+    from grid_sim.profiles import load_profile
+    from grid_sim.profiles.gaps import Samples
+    from grid_sim.profiles.source import Source
+    from grid_sim.profiles.table import read_table
+    from grid_sim.profiles.timeline import read_timeline
+    from grid_sim.site import names_of
+    from gridseek.starter import PVS
+
+    loads = [name or str(index) for index, name in zip(net.load.index, names_of(net.load), strict=True)]
+    targets = {
+        "load": (loads, 1000 * net.load.p_mw.to_numpy(float)),
+        "pv": ([f"pv{number + 1}" for number in range(PVS)], np.ones(PVS)),
+    }
+    files = {role: keys for role in ROLES if "file" in (keys := draft["profiles"].get(role, {}))}
+
+    def read(role: Role, **changes: Any) -> tuple[Any, list[str]]:
+        spec = ProfileFile(**files[role] | changes)
+        return load_profile(spec, role, *targets[role], draft["start"], draft["duration"])
+
+    def stands_alone(role: Role) -> bool:
+        """Whether the file states a unit under which it suits its targets, whatever the PV's rating."""
+        try:
+            series, notes = read(role)
+            if role == "pv":
+                names, rating = targets[role]
+                targets[role] = names, 2 * rating
+                return bool((read(role)[0].scale == 2 * series.scale).all())
+        except InputError:
+            return False
+        return not any(f"profiles.{role}.normalize" in note for note in notes)
+
+    try:
+        begin_s, end_s = 0.0, math.inf
+        for role, keys in files.items():
+            source = Source(Path(keys["file"]), ProfileFile(**keys), f"profiles.{role}")
+            line = read_timeline(read_table(source, targets[role][0]), set())
+            cover = Samples(np.unique(line.time_s), np.empty(0), np.empty(0, np.int64), [], line.step_s)
+            begin_s, end_s = max(begin_s, cover.begin_s), min(end_s, cover.end_s)
+        _choose_time(draft, math.ceil(begin_s), end_s)
+        for role, keys in files.items():
+            if not keys.keys() & {"unit", "normalize"} and not stands_alone(role):
+                keys["normalize"] = "peak"
+            if role == "load" or "normalize" in keys:
+                read(role)
+    except InputError as error:
+        if any("profiles." in problem for problem in error.problems):
+            remedy = " (with init: --set KEY=VALUE)"
+            raise InputError(*(problem + remedy for problem in error.problems)) from None
+        raise
+
+
+def _choose_time(draft: Table, begin_s: int, end_s: float) -> None:
+    """An hour from noon, or the nearest that the files cover."""
+    if end_s < begin_s + 1:
+        raise InputError("--load and --pv: the files share no second of time; give files that overlap")
+    left_s = end_s - seconds(draft.get("start", begin_s))
+    duration = seconds(draft.get("duration", left_s if 1 <= left_s < DURATION_S else DURATION_S))
+    start = seconds(draft.get("start", max(begin_s, min(START_S, end_s - duration))))
+    draft["start"], draft["duration"] = int(start), int(duration)
+
+
+def _relative(path: str, folder: Path) -> str:
+    try:
+        return Path(
+            os.path.relpath(Path(path).parent.resolve() / Path(path).name, folder.resolve())
+        ).as_posix()
+    except ValueError:  # on another drive
+        return path
+
+
+def _value(value: Any) -> str:
+    """TOML on one line."""
+    import tomli_w
+
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{_value(key)} = {_value(item)}" for key, item in value.items()) + " }"
+    return tomli_w.dumps({"v": value}).removeprefix("v = ").removesuffix("\n")
+
+
+def _text(table: Table, lowest: float, highest: float) -> str:
+    from grid_sim.profiles.source import span
+
+    def block(header: str, keys: Table, role: str = "") -> str:
+        remarks = {key: f"  # {remark}" for (owner, key), remark in REMARKS.items() if owner == role}
+        return header + "".join(f"\n{k} = {_value(v)}{remarks.get(k, '')}" for k, v in keys.items()) + "\n"
+
+    def time(time_s: float) -> str:
+        return clock(time_s).removesuffix(":00")
+
+    grid, profiles = table["grid"], table["profiles"]
+    return TEMPLATE.format(
+        start=time(table["start"]),
+        duration=span(table["duration"]),
+        network=_value(grid["network"]),
+        head=f"head = {grid['head']}  # the external grids that add up to the head\n"
+        if "head" in grid
+        else "",
+        lowest=lowest,
+        highest=highest,
+        v_min_pu=grid["v_min_pu"],
+        v_max_pu=grid["v_max_pu"],
+        profiles="\n".join(
+            block(f"[profiles.{role}]", profiles[role], role) if role in profiles else NO_LOAD_FILE
+            for role in ROLES
+        ),
+        schedule="".join(f'    ["{time(at)}", {kw}],\n' for at, kw in table["reference"]["schedule"]),
+        ders="\n".join(block("[[der]]", der) for der in table["der"]),
+    )
