@@ -58,7 +58,8 @@ def _refuse_shadows() -> None:
         spec = importlib.util.find_spec(name)
         if spec and spec.origin and Path(spec.origin).resolve().parent != root / name:
             raise ImportError(
-                f"{spec.origin} hides gridseek's own package {name!r}. Rename it, or run your script with `python -P`."
+                f"{spec.origin} hides gridseek's own package {name!r}. "
+                "Rename it, or run your script with `python -P`."
             )
 
 

@@ -20,7 +20,7 @@ Function = Callable[[Any, int], Any]
 
 @dataclass(frozen=True)
 class Trajectory:
-    """A row a step: the input `x` that was applied, the output `y` measured at it, and the `duals` in force."""
+    """A row a step: the input `x` as applied, the output `y` measured at it, and the `duals` in force."""
 
     x: Array
     y: Array

@@ -55,11 +55,11 @@ def distance(result: Result, samples: int = 48) -> pd.DataFrame:
     events = deque(sorted(scenario.event, key=lambda event: event.at))
     rows = []
     for record in _sampled(result, scenario, samples):
-        time_s, waiting = record["time_s"], len(events)
+        time_s, event = record["time_s"], None
         while events and events[0].at <= time_s:
-            feeder.apply(events.popleft())
-        if len(events) < waiting:
-            feeder.rebuild(time_s)
+            feeder.apply(event := events.popleft())
+        if event:
+            feeder.rebuild(max(event.at, scenario.start))
         step = _linearised(feeder, record)
         best, cost, optimal_cost = _solve(scenario, step, time_s)
         away, length = float(np.linalg.norm(step.point - best)), float(np.linalg.norm(best))
@@ -150,7 +150,7 @@ def _solve(scenario: Scenario, step: Step, time_s: float) -> tuple[Array, float,
     scaled = cp.Variable(step.point.shape)
     x = cp.multiply(unit_kw, scaled)
     p, q, move = x[:, 0], x[:, 1], cp.vec(x - step.point, order="C")
-    squares = [(cost_p, p), (cost_q, q), (cost_target, p - step.target_kw)]
+    squares: list[tuple[Any, Any]] = [(cost_p, p), (cost_q, q), (cost_target, p - step.target_kw)]
     squares.append((control.primal_regularisation / 2, x))
     if scenario.reference:
         squares.append((control.tracking_weight, step.error_kw + step.head_slopes @ move))

@@ -1,0 +1,70 @@
+import sys
+
+import numpy as np
+import pytest
+
+import gridseek
+
+pytest.importorskip("cvxpy")
+
+BATTERY = {"name": "b", "kind": "battery", "bus": "701", "s_kva": 600, "p_kw": 500, "capacity_kwh": 1000}
+PV = {"name": "pv", "kind": "pv", "bus": "740", "s_kva": 300}
+PAIR = {"duration": 400, "der": [BATTERY, PV], "reference": {"p0_kw": 2000}, "grid": {"noise": 0}}
+
+
+@pytest.fixture(scope="module")
+def idle():
+    return gridseek.run(
+        PAIR | {"duration": 4, "der": [BATTERY | {"bus": "799"}]},
+        controller="none",
+        set={"control.tracking_weight": 4e-3},
+    )
+
+
+def test_one_battery_at_the_head_has_the_optimum_in_closed_form(idle):
+    table = gridseek.distance_to_optimum(idle, samples=2)
+    error_kw, weight, own = idle.timeseries.p0_kw[0] - 2000, 4e-3, 2e-4 / 6 + 1e-6 / 2
+    best_kw = min(500, weight * error_kw / (weight + own))
+    assert list(table) == ["time_s", "distance_kw", "relative_distance", "cost", "optimal_cost", "cost_gap"]
+    cost, optimal = weight * error_kw**2, own * best_kw**2 + weight * (error_kw - best_kw) ** 2
+    expected = [[time_s, best_kw, 1, cost, optimal, cost - optimal] for time_s in (1, 3)]
+    assert table.to_numpy() == pytest.approx(np.array(expected), rel=1e-4)
+
+
+def test_a_violation_past_the_dual_cap_costs_linearly():
+    changes = {
+        "grid.v_min_pu": 0.99,
+        "control.buses": ["740"],
+        "control.tracking_weight": 0,
+        "control.dual_max": 9,
+    }
+    result = gridseek.run(PAIR | {"duration": 1, "der": [BATTERY]}, controller="none", set=changes)
+    g = 0.99 + 0.002 - result.timeseries.v_740_pu[0]
+    assert gridseek.distance_to_optimum(result).cost.tolist() == pytest.approx([9 * g - 1e-6 * 9**2 / 2])
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"grid.v_min_pu": 0.965, "event": [{"at": 10, "action": "load", "scale": 1.1}]},
+        {"grid.max_loading_percent": 42},
+        {"event": [{"at": 10, "action": "open", "line": "733-734"}], "reference.p0_kw": 1400},
+        {"der.b.soc_kwh": 1},
+    ],
+    ids=["voltage after a load step", "loading", "PV cut off", "empty battery"],
+)
+def test_the_model_based_controller_settles_at_the_optimum(changes):
+    result = gridseek.run(PAIR, controller="model-based", set={"reference.p0_kw": 1900} | changes)
+    settled = gridseek.distance_to_optimum(result, samples=2).iloc[-1]
+    assert -1e-5 * settled.cost <= settled.cost_gap <= 0.02 * settled.cost
+    assert settled.relative_distance < 0.1
+
+
+def test_bad_arguments_and_a_missing_extra_are_explained(idle, monkeypatch):
+    with pytest.raises(gridseek.InputError, match=r"^samples: "):
+        gridseek.distance_to_optimum(idle, samples=0)
+    with pytest.raises(gridseek.InputError, match=r"gridseek\.load"):
+        gridseek.distance_to_optimum(idle.folder)
+    monkeypatch.setitem(sys.modules, "cvxpy", None)
+    with pytest.raises(gridseek.InputError, match=r"gridseek\[optimum\]"):
+        gridseek.distance_to_optimum(idle)
