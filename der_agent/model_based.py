@@ -27,6 +27,7 @@ RISE_SHARE = 0.01  # of its rating, by which PV rises within one round trip
 @dataclass(slots=True, kw_only=True)
 class Stepper(Objective):
     fleet_size: int
+    share: float  # of the fleet's active power, at the optimum
     tracking_curvature: float
     head_p: float = -1.0  # how head power answers this device's p and q
     head_q: float = 0.0
@@ -86,9 +87,9 @@ def update(
         a.dual_sum = total(duals)
 
     # Each step is the inverse of the curvature that the whole fleet would meet if all were like this agent.
-    crowd = a.fleet_size / (a.dual_regularisation * VOLTAGE_GAIN)
-    a.curvature_p = max(crowd * stiff_p, CURVATURE_MEMORY * a.curvature_p)
-    a.curvature_q = max(crowd * stiff_q, CURVATURE_MEMORY * a.curvature_q)
+    penalty = 1 / (a.dual_regularisation * VOLTAGE_GAIN)
+    a.curvature_p = max(penalty * stiff_p / a.share, CURVATURE_MEMORY * a.curvature_p)
+    a.curvature_q = max(penalty * stiff_q * a.fleet_size, CURVATURE_MEMORY * a.curvature_q)
     step_p = 1 / (a.tracking_curvature * max(1.0, a.head_p * a.head_p) + a.curvature_p)
     step_q = 1 / (2 * a.cost_q + a.tracking_curvature / Q_STEP_RATIO + a.curvature_q)
     a.ratio = step_q / step_p
@@ -109,9 +110,9 @@ def update(
     p = primal_step(p, own_p + pull * a.head_p + force_p, step_p, a.primal_regularisation)
     q = primal_step(q, own_q + pull * a.head_q + force_q, step_q, a.primal_regularisation)
     a.mean_age += 0.05 * (age - a.mean_age)
-    share = 1 / (1 + AGE_DAMPING * age)
-    a.p += share * _trust(a, head, error) * (p - a.p)
-    a.q += share * (q - a.q)
+    taken = 1 / (1 + AGE_DAMPING * age)
+    a.p += taken * _trust(a, head, error) * (p - a.p)
+    a.q += taken * (q - a.q)
 
 
 @kernel
@@ -162,7 +163,12 @@ def stepper_of(config: AgentConfig) -> dict[str, Any]:
     """Steps in inverse proportion to the costs move the fleet straight along its optimal sharing."""
     own = 2 * (config.der.number("cost_p") + config.der.number("cost_target"))
     curvature = own * (1 + config.control.tracking_weight * config.fleet_flexibility) / TRACKING_GAIN
-    return objective_of(config) | {"fleet_size": config.fleet_size, "tracking_curvature": curvature}
+    share = 1 / max(1.0, own / 2 * config.fleet_flexibility)
+    return objective_of(config) | {
+        "fleet_size": config.fleet_size,
+        "share": share,
+        "tracking_curvature": curvature,
+    }
 
 
 def memory(configs: Sequence[AgentConfig], inbox: Inbox, engine: Engine) -> tuple[Array, Array, Array, Table]:
