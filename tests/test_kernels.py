@@ -1,0 +1,42 @@
+"""Each control law is written once; its plain and compiled forms must give the same bits."""
+
+import pytest
+from cores import play
+
+from common.kernels import Engine
+from der_agent.sensing import walsh
+
+FAULTS = {"delay": 1, "jitter": 1.5, "loss": 0.1, "duplicate": 0.1}
+
+
+@pytest.mark.parametrize("controller", ["two-point", "learned", "model-based", "volt-var"])
+def test_plain_equals_compiled(controller):
+    settings = {
+        "start": "14:58",
+        "duration": 400,
+        "control.controller": controller,
+        "control.max_constraints": 20,
+    }
+    settings["links"] = dict.fromkeys(("setpoint", "measurement", "broadcast"), FAULTS)
+    plain, compiled = (play(overrides=settings, engine=Engine(flag))[0] for flag in (False, True))
+    assert plain.equals(compiled)
+
+
+@pytest.mark.parametrize("period", [32, 256])
+def test_the_learned_probes_are_exactly_orthogonal(period):
+    codes = [[walsh(code, step, period) for step in range(5, 5 + period)] for code in range(1, 21)]
+    for i, one in enumerate(codes):
+        products = [sum(a * b for a, b in zip(one, other, strict=True)) for other in codes]
+        assert products == [period * (i == j) for j in range(20)]
+
+
+def test_lost_broadcasts_spread_the_duals():
+    evening = {"start": "17:00", "duration": 600}
+    assert play(overrides=evening)[1]["max_dual_spread"] == 0
+    assert play(overrides=evening | {"links.broadcast.loss": 0.3})[1]["mean_dual_spread"] > 1
+
+
+def test_compensation_saves_two_point_from_a_delay_that_breaks_it():
+    late = {"start": "15:00", "duration": 1800, "links.broadcast.delay": 5}
+    assert play(overrides=late)[1]["nrmse"] > 0.1
+    assert play(overrides=late | {"control.compensate_delay": True})[1]["nrmse"] < 0.03
