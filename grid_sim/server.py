@@ -8,11 +8,10 @@ from typing import Any
 from common import bus, keys
 from common.errors import RunError
 from grid_sim.exchange import ROLL_CALL_S, Exchange, Interrupted
-from grid_sim.session import Session
+from grid_sim.session import WARM_UP_STEPS, Session
 
 log = logging.getLogger("gridseek")
 SLOW_S = 4.0  # longer than heartbeats may be missed, so the dead are never called slow
-WARM_UP_STEPS = 2  # kernels compile in these, so even the real-time clock waits for them
 BROADCAST_SHARE = 0.5  # of a real-time step, for which an agent waits for its broadcast
 
 

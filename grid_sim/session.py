@@ -26,6 +26,7 @@ from grid_sim.networks import branches, bus_positions
 
 log = logging.getLogger("gridseek")
 CHECKPOINT_FORMAT = 1
+WARM_UP_STEPS = 2  # kernels compile in these, so no clock or rate counts them
 FLUSH_EVERY_S = 0.25  # of wall time: the most that a kill can cost
 MAX_INCIDENTS = 10_000
 PACKAGES = ("gridseek", "numpy", "scipy", "numba", "pandapower", "pandas", "pyzmq", "msgpack", "pydantic")
@@ -96,6 +97,8 @@ class Session:
     def advance(self, lag_s: float = 0.0) -> Measurement:
         measurement = self.grid.advance(lag_s)
         self._now = time.monotonic()
+        if self.grid.step == self._first_step + WARM_UP_STEPS:
+            self._started = self._now
         if self.grid.step % BLOCK == 0 or self._now - self._flushed > FLUSH_EVERY_S:
             self.flush()
         return measurement
@@ -165,7 +168,7 @@ class Session:
 
     def finish(self, status: str, reason: str, measurement_link: Any = None, **more: Any) -> dict[str, Any]:
         """Write the table and the metrics. A run that can go on keeps its journal and checkpoint."""
-        grid, elapsed_s = self.grid, time.monotonic() - self._started
+        grid, elapsed_s = self.grid, self._now - self._started
         with self._exit:
             self.flush()
             self._progress.close()
@@ -181,7 +184,7 @@ class Session:
                 "incidents": self.incidents,
                 "notes": grid.feeder.site.notes,
                 "solvers": sorted(grid.feeder.solvers_used),
-                "steps_per_s": (grid.step - self._first_step) / max(elapsed_s, 1e-9),
+                "steps_per_s": max(0, grid.step - self._first_step - WARM_UP_STEPS) / max(elapsed_s, 1e-9),
                 "versions": _versions(),
             }
             tables.write_timeseries(self.folder, grid.columns)

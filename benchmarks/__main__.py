@@ -1,0 +1,51 @@
+import argparse
+import os
+import platform
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+
+import psutil
+
+from benchmarks import quality, speed
+from common.options import count
+
+PARTS = {
+    part.__name__: part
+    for part in (
+        *(speed.processes, speed.embedded, speed.scale, speed.growth, speed.start, speed.realtime),
+        *(quality.day, quality.controllers, quality.fleets),
+    )
+}
+
+
+def hardware() -> str:
+    info = Path("/proc/cpuinfo")
+    models = [line for line in info.read_text().splitlines() if "model name" in line] if info.exists() else []
+    words = [
+        f"{models[0].partition(': ')[2] if models else platform.machine()}, {os.cpu_count()} cores",
+        f"{psutil.virtual_memory().total / 2**30:.0f} GiB",
+        f"{platform.system()}, Python {platform.python_version()}",
+    ]
+    for package in ("pyzmq", "numba", "pandapower", "helics", "mosaik"):
+        try:
+            words.append(f"{package} {version(package)}")
+        except PackageNotFoundError:
+            continue
+    return ", ".join(words)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description="Run it on an idle machine.")
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)} (all)")
+    parser.add_argument("--rounds", type=count, default=3, help="for the parts that compare variants (3)")
+    args = parser.parse_args()
+    if unknown := set(args.parts) - PARTS.keys():
+        parser.error(f"unknown part {unknown.pop()!r}; choose from {', '.join(PARTS)}")
+    print(hardware(), end="\n\n")
+    for name in args.parts or PARTS:
+        print(f"## {name}\n\n{PARTS[name].__doc__}\n", flush=True)
+        PARTS[name](args.rounds)
+
+
+if __name__ == "__main__":
+    main()

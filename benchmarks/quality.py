@@ -1,0 +1,104 @@
+"""Control quality. These figures are seeded, so they do not depend on the machine's speed."""
+
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import gridseek
+from benchmarks.tools import fleet, table
+
+SEEDS = range(5)
+PROFILES = Path(__file__).resolve().parents[2] / "shared" / "data" / "profiles"
+CLOUDY = {"profiles.pv": {"file": str(PROFILES / "pv_cloudy_1s.csv"), "step": "1s", "normalize": "peak"}}
+HOUSES = {
+    "profiles.load": {"file": str(PROFILES / "households_1min.csv"), "combine": "deal", "normalize": "peak"}
+}
+COLUMNS = {
+    "NRMSE nominal": ("nrmse", "{:.2%}"),
+    "NRMSE applied": ("nrmse_applied", "{:.2%}"),
+    "AVV nominal": ("avv", "{:.1e}"),
+    "AVV applied": ("avv_applied", "{:.1e}"),
+    "curtailed, kWh": ("curtailed_kwh", "{:,.0f}"),
+}
+
+
+def _metrics(job: tuple[Any, dict[str, Any]]) -> dict[str, Any]:
+    return gridseek.run(job[0], set=job[1]).metrics
+
+
+def _run_all(jobs: list[tuple[Any, dict[str, Any]]]) -> list[dict[str, Any]]:
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+        return list(pool.map(_metrics, jobs))
+
+
+def _cells(runs: list[dict[str, Any]]) -> list[str]:
+    """The mean over the runs and, where there are several, the worst."""
+    cells = []
+    for key, form in COLUMNS.values():
+        values = [run[key] for run in runs]
+        cells.append(
+            form.format(np.mean(values)) + (f" ({form.format(max(values))})" if len(runs) > 1 else "")
+        )
+    return cells
+
+
+def controllers(rounds: int) -> None:
+    """The whole day over five seeds: the mean, and in brackets the worst."""
+    learned = {"control.controller": "learned"}
+    variants: dict[str, dict[str, Any]] = {
+        **{name: {"control.controller": name} for name in ("two-point", "model-based", "learned")},
+        "learned, 10 s delay, 2 s jitter, 20 % loss": learned
+        | {"links.broadcast": {"delay": 10, "jitter": 2, "loss": 0.2}},
+        "learned, 30 s delay": learned | {"links.broadcast.delay": 30},
+    }
+    for sun, profile in {"generated sun": {}, "pv_cloudy_1s.csv": CLOUDY}.items():
+        if profile and not PROFILES.is_dir():
+            print(f"{sun} is left out: the third-party profiles are not beside this checkout.\n")
+            continue
+        runs = _run_all(
+            [
+                ("paper", profile | settings | {"seed": seed})
+                for settings in variants.values()
+                for seed in SEEDS
+            ]
+        )
+        by_name = {name: runs[at * len(SEEDS) :][: len(SEEDS)] for at, name in enumerate(variants)}
+        table([sun, *COLUMNS], [[name, *_cells(own)] for name, own in by_name.items()])
+        for other, key in (
+            ("two-point", "nrmse_applied"),
+            ("model-based", "nrmse_applied"),
+            ("model-based", "curtailed_kwh"),
+        ):
+            worst = max(a[key] / b[key] for a, b in zip(by_name["learned"], by_name[other], strict=True))
+            print(f"- {key}, learned over {other}, worst seed: {worst:.3f}")
+        print()
+
+
+def day(rounds: int) -> None:
+    """The bundled day with and without voltage control, and on public profiles."""
+    variants: dict[str, dict[str, Any]] = {
+        "two-point": {},
+        "two-point, no voltage control": {"grid.voltage_control": False},
+    }
+    if PROFILES.is_dir():
+        variants |= {
+            f"{name}, public profiles": CLOUDY | HOUSES | {"control.controller": name}
+            for name in ("two-point", "learned")
+        }
+    runs = _run_all([("paper", settings) for settings in variants.values()])
+    table(["seed 0", *COLUMNS], [[name, *_cells([run])] for name, run in zip(variants, runs, strict=True)])
+
+
+def fleets(rounds: int) -> None:
+    """The same total rating in 10, 100 and 1,000 DERs: an hour from a cold start, on 300 generated buses."""
+    cases = [
+        (ders, name) for ders in (10, 100, 1000) for name in ("none", "two-point", "learned", "model-based")
+    ]
+    runs = _run_all([(fleet(ders, 300, "1h"), {"control.controller": name}) for ders, name in cases])
+    table(
+        ["DERs", "controller", *COLUMNS],
+        [[*case, *_cells([run])] for case, run in zip(cases, runs, strict=True)],
+    )

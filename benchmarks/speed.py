@@ -1,0 +1,191 @@
+"""Speed and memory. Variants alternate within each round, and medians are reported."""
+
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Mapping
+from importlib.util import find_spec
+from statistics import median
+
+import numpy as np
+
+from benchmarks.peers import twelve_processes
+from benchmarks.tools import GRIDSEEK, fleet, measure, table
+
+
+def interleaved(variants: Mapping[str, Callable[[], float]], rounds: int) -> dict[str, list[float]]:
+    figures: dict[str, list[float]] = {name: [] for name in variants}
+    for _ in range(rounds):
+        for name, variant in variants.items():
+            figures[name].append(variant())
+    return figures
+
+
+def processes(rounds: int) -> None:
+    """Twelve processes, against peers that compute nothing."""
+    agent_mb = []
+
+    def ours(controller: str) -> float:
+        run = measure("paper", "--start=15:00", "--duration=5000", f"--controller={controller}")
+        agent_mb.append(run.agent_mb)
+        return run.metrics["steps_per_s"]
+
+    def peer(module: str) -> float:
+        with tempfile.TemporaryDirectory() as place:
+            return twelve_processes(f"benchmarks.peers.{module}", 3000, place)
+
+    def mosaik() -> float:
+        command = [sys.executable, "-m", "benchmarks.peers.on_mosaik", "700"]
+        return float(subprocess.run(command, capture_output=True, check=True, timeout=300).stdout.split()[-1])
+
+    variants = {
+        "gridseek, two-point": lambda: ours("two-point"),
+        "bare pyzmq and msgpack": lambda: peer("bare"),
+        "gridseek, learned": lambda: ours("learned"),
+    }
+    if find_spec("helics") and find_spec("mosaik"):
+        variants |= {"HELICS, ipc core": lambda: peer("on_helics"), "mosaik": mosaik}
+    else:
+        print("HELICS and mosaik are left out; the `peers` extra installs them.\n")
+    rates = interleaved(variants, rounds)
+    own = [median(rates[f"gridseek, {name}"]) for name in ("two-point", "learned")]
+    table(
+        ["twelve processes", "steps/s (range)", "two-point over it", "learned over it"],
+        [
+            [
+                name,
+                f"{median(r):,.0f} ({min(r):,.0f} to {max(r):,.0f})",
+                *(f"{rate / median(r):.2f}" for rate in own),
+            ]
+            for name, r in rates.items()
+        ],
+    )
+    print(f"Largest agent process: {max(agent_mb):.0f} MB resident.\n")
+
+
+def embedded(rounds: int) -> None:
+    """The day in one process, set-up and result table included, against its power flows alone in runpp."""
+    import pandapower
+
+    import gridseek
+    from grid_sim.networks import load_network
+
+    net, _ = load_network("ieee37")
+    pandapower.create_sgens(net, net.bus.index[-10:], p_mw=0.0)
+    pandapower.runpp(net)
+    gridseek.run(duration=10)
+    gridseek.run(duration=10, controller="learned")
+
+    def runpp_day() -> float:
+        seconds = []
+        for setpoints in np.random.default_rng(0).normal(0, 0.03, (300, 10)):
+            net.sgen["p_mw"] = setpoints
+            began = time.perf_counter()
+            pandapower.runpp(net, recycle={"bus_pq": True, "trafo": False, "gen": False})
+            seconds.append(time.perf_counter() - began)
+        return 259_200 * median(seconds)
+
+    def day(controller: str) -> float:
+        began = time.perf_counter()
+        gridseek.run(controller=controller)
+        return time.perf_counter() - began
+
+    variants = {
+        "runpp with recycle, from 300 calls": runpp_day,
+        "two-point": lambda: day("two-point"),
+        "learned": lambda: day("learned"),
+    }
+    seconds = {name: median(figures) for name, figures in interleaved(variants, rounds).items()}
+    slowest = max(seconds.values())
+    table(
+        ["the paper day", "seconds", "times faster"],
+        [[n, f"{s:,.1f}", f"{slowest / s:.0f}"] for n, s in seconds.items()],
+    )
+
+
+def scale(rounds: int) -> None:
+    """Fleets on a 3,000-bus feeder, in two agent processes."""
+    rows = []
+    for ders in (100, 300, 1000):
+        run = measure(fleet(ders, 3000, "10min"), f"--agents-per-process={ders // 2}")
+        rate = run.metrics["steps_per_s"]
+        rows.append(
+            [
+                ders,
+                f"{rate:.0f}",
+                f"{1000 / rate:.1f}",
+                f"{1e6 / rate / ders:.0f}",
+                f"{run.seconds:.0f}",
+                f"{run.peak_mb:,.0f}",
+            ]
+        )
+    table(
+        [
+            "DERs",
+            "times real time",
+            "ms a step",
+            "us a step and DER",
+            "whole command, s",
+            "all processes, MB",
+        ],
+        rows,
+    )
+
+
+def growth(rounds: int) -> None:
+    """Ten times the duration, report included."""
+    runs = {hours: measure("paper", "--embedded", f"--duration={hours}h") for hours in (24, 240)}
+    stepping = {hours: 3600 * hours / run.metrics["steps_per_s"] for hours, run in runs.items()}
+    table(
+        ["simulated", "stepping, s", "whole command, s", "peak MB"],
+        [
+            [f"{hours} h", f"{stepping[hours]:.1f}", f"{run.seconds:.1f}", f"{run.peak_mb:.0f}"]
+            for hours, run in runs.items()
+        ],
+    )
+
+
+def start(rounds: int) -> None:
+    """How soon a command answers."""
+    import zmq
+
+    def until(command: list[str], sign: Callable[["subprocess.Popen[bytes]"], object]) -> float:
+        began = time.perf_counter()
+        with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE) as child:
+            sign(child)
+            seconds = time.perf_counter() - began
+            child.terminate()
+            child.communicate()
+        return seconds
+
+    def agent() -> float:
+        with zmq.Context() as context, context.socket(zmq.ROUTER) as grid:
+            grid.rcvtimeo, port = 10_000, grid.bind_to_random_port("tcp://127.0.0.1")
+            return until(
+                [GRIDSEEK, "agent", "--name=a", f"--connect=tcp://127.0.0.1:{port}"], lambda _: grid.recv()
+            )
+
+    variants = {
+        "`gridseek --help`": lambda: until([GRIDSEEK, "--help"], lambda child: child.wait()),
+        "`gridseek agent`, to its hello": agent,
+        "`gridseek run`, to its first progress line": lambda: until(
+            [GRIDSEEK, "run"], lambda child: child.stderr and child.stderr.readline()
+        ),
+    }
+    table(
+        ["start", "seconds"],
+        [[name, f"{median(s):.2f}"] for name, s in interleaved(variants, 2 * rounds + 1).items()],
+    )
+
+
+def realtime(rounds: int) -> None:
+    """Ten agents on the wall clock, at twenty times speed."""
+    run = measure("paper", "--start=15:00", "--duration=2400", "--realtime=20")
+    timing, quarters = run.metrics["realtime"], np.array_split(1000 * run.lag_s, 4)
+    late = f"{timing['late_steps']} ({timing['late_steps'] / run.metrics['steps']:.2%})"
+    lags = ", ".join(f"{np.median(quarter):.2f}" for quarter in quarters)
+    table(
+        ["steps", "late", "median lag by quarter, ms", "largest lag, ms"],
+        [[run.metrics["steps"], late, lags, f"{1000 * run.lag_s.max():.1f}"]],
+    )

@@ -1,0 +1,77 @@
+"""What the benchmarks share: a generated fleet, a measured command, and a table."""
+
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+import tomli_w
+
+GRIDSEEK = str(Path(sys.executable).with_name("gridseek"))
+
+
+def fleet(ders: int, buses: int, duration: str) -> dict[str, Any]:
+    """8 MVA of DERs, one in five a battery, scattered over a generated 10 MW feeder in its evening sag."""
+    places = np.random.default_rng(0).integers(1, buses, ders).tolist()
+    battery = {"kind": "battery", "s_kva": 20_000 / ders, "capacity_kwh": 40_000 / ders}
+    pv = {"kind": "pv", "s_kva": 5000 / ders}
+    return {
+        "start": "15:00",
+        "duration": duration,
+        "grid": {"network": f"synthetic-{buses}", "v_min_pu": 0.96, "v_max_pu": 1.05},
+        "profiles": {"load": {"generated": "day"}, "pv": {"generated": "day"}},
+        "reference": {"schedule": [["15:00", 10_500], ["15:20", 11_300], ["15:40", 10_800]]},
+        "der": [{"name": f"der{i}", "bus": bus} | (pv if i % 5 else battery) for i, bus in enumerate(places)],
+    }
+
+
+@dataclass(frozen=True)
+class Measured:
+    metrics: dict[str, Any]
+    lag_s: Any
+    seconds: float
+    peak_mb: float  # of all the processes together
+    agent_mb: float  # of the largest agent process
+
+
+def measure(scenario: str | dict[str, Any], *arguments: str) -> Measured:
+    """A whole `gridseek run`, report included."""
+    import pyarrow.parquet as pq
+
+    with tempfile.TemporaryDirectory() as scratch:
+        if not isinstance(scenario, str):
+            (path := Path(scratch, "scenario.toml")).write_text(tomli_w.dumps(scenario))
+            scenario = str(path)
+        out, began, peak, agent = Path(scratch, "out"), time.perf_counter(), 0, 0
+        run = psutil.Popen(
+            [GRIDSEEK, "run", scenario, "--quiet", f"--out={out}", *arguments], stdout=subprocess.DEVNULL
+        )
+        while run.poll() is None:
+            try:
+                sizes = {child: child.memory_info().rss for child in (run, *run.children())}
+                peak = max(peak, sum(sizes.values()))
+                agent = max(
+                    [agent, *(size for child, size in sizes.items() if "der_agent" in child.cmdline())]
+                )
+                run.wait(0.5)
+            except psutil.Error:
+                continue
+        seconds, metrics = time.perf_counter() - began, json.loads((out / "metrics.json").read_text())
+        if metrics["status"] != "completed":
+            raise RuntimeError(metrics["reason"])
+        lag_s = pq.read_table(out / "timeseries.parquet", columns=["lag_s"])["lag_s"].to_numpy()
+    return Measured(metrics, lag_s, seconds, peak / 1e6, agent / 1e6)
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    print("| " + " | ".join(header) + " |\n" + "|---" * len(header) + "|")
+    for row in rows:
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+    print()
