@@ -110,8 +110,10 @@ class Plugin(Law):
             ) from error
 
     def step(self, step: int, telemetry: Table, rows: Table) -> None:
+        views = self.inbox.views
+        views = views.view(np.recarray) if isinstance(views, np.ndarray) else views
         for n, i in enumerate(self.members):
-            view, start_s, signal = self.inbox.views[i], self._configs[n].start_s, None
+            view, start_s, signal = views[i], self._configs[n].start_s, None
             if not view.steer:
                 continue
             if view.place >= 0:
