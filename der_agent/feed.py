@@ -3,15 +3,16 @@
 import logging
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import zmq
 
 from common import bus, wire
 from common.errors import PeerError
+from common.kernels import Array
 from common.keys import Key
-from common.messages import Broadcast
+from common.messages import AgentConfig, Broadcast
 
 log = logging.getLogger("gridseek")
 UNCONNECTED_WAIT_S = 3.0
@@ -20,9 +21,18 @@ _NO_IDS = np.zeros(0)
 
 class Feed:
     def __init__(
-        self, address: str, key: Key | None, server_key: str, run: int, width: int, dropped: Counter[str]
+        self,
+        address: str,
+        key: Key | None,
+        server_key: str,
+        run: int,
+        configs: Sequence[AgentConfig],
+        dropped: Counter[str],
     ) -> None:
-        self.address, self._run, self._width, self._dropped = address, run, width, dropped
+        self.address, self._run, self._width, self._dropped = address, run, configs[0].width, dropped
+        # An agent with sensitivities looks them up by id, so no id may lie beyond them.
+        self._constraints = max(len(config.sensitivities) for config in configs) // 16 - 1
+        self._ids = b"", _NO_IDS
         self._caller = bus.Caller(zmq.SUB, address, key, server_key)
         self._socket = self._caller.socket
         self._socket.subscribe(b"")
@@ -64,7 +74,7 @@ class Feed:
         if message["run"] != self._run or number < self._newest or measured > number:
             raise PeerError("replayed")
         g = wire.floats(message["g"], 3, self._width if measured >= 0 else 0)
-        ids = wire.floats(message["ids"], 1, self._width)[0] if layout else _NO_IDS
+        ids = self._checked(message["ids"]) if layout else _NO_IDS
         self._newest, self._silent = min(number, step - 1), False
         if number >= step:
             return []  # the agent has fallen behind a real-time grid, and will skip ahead
@@ -73,6 +83,14 @@ class Feed:
                 number, measured, message["sent_s"], message["p0_ref_kw"], message["p0_kw"], g, layout, ids
             )
         ]
+
+    def _checked(self, data: bytes) -> Array:
+        if not data or data != self._ids[0]:
+            ids = wire.floats(data, 1, self._width)[0]
+            if (ids < 0).any() or (self._constraints >= 0 and (ids >= self._constraints).any()):
+                raise PeerError("malformed")
+            self._ids = data, ids
+        return self._ids[1]
 
     def close(self) -> None:
         self._caller.close()

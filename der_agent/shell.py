@@ -88,8 +88,9 @@ class Shell:
         try:
             address = bus.on_host(message["address"], bus.host_of(self._line.address))
             bus.ensure_safe(address, self._key, self._insecure)
-            width = self._configs[0].width
-            self._feed = Feed(address, self._key, message["key"], self._run, width, self._line.dropped)
+            self._feed = Feed(
+                address, self._key, message["key"], self._run, self._configs, self._line.dropped
+            )
         except InputError as error:
             log.warning("going on without the coordinator's broadcasts: %s", wire.printable(str(error)))
 

@@ -1,0 +1,134 @@
+"""`gridseek run` on real processes gives the embedded numbers, and refuses bad input first."""
+
+import json
+import shlex
+import socket
+import subprocess
+
+import pytest
+from processes import BATTERY, FAULTS, PV, Stage, alive, assert_same_numbers, scenario, until
+
+import gridseek
+from gridseek.cli import main
+
+HEAVY = ("pandas", "scipy", "pandapower", "numba")
+CONSTANT = """
+class Constant:
+    def __init__(self, der, fleet_size): ...
+    def step(self, seen): return 123.0, 0.0
+"""
+
+
+@pytest.fixture
+def no_processes(monkeypatch):
+    monkeypatch.setattr(subprocess, "Popen", lambda *_, **__: pytest.fail("a process was started"))
+
+
+def run(*arguments):
+    return main(["run", "--quiet", *map(str, arguments)])
+
+
+def test_processes_equal_embedded_under_faults_and_repeat_themselves(tmp_path, monkeypatch):
+    for name in ("common", "coordinator"):
+        (tmp_path / f"{name}.py").write_text("raise SystemExit('the module of a user was imported')")
+    monkeypatch.chdir(tmp_path)
+    table = scenario(links=FAULTS, duration=400)
+    embedded, first = gridseek.run(table), gridseek.run(table, embedded=False)
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    second = gridseek.run(table, embedded=False)
+    assert embedded.metrics["agents"]["bat"]["broadcast"]["lost"] > 0
+    for result in (first, second):
+        assert_same_numbers(result, embedded)
+        assert result.metrics["agents"] == embedded.metrics["agents"]
+        assert (result.metrics["dropped"], result.metrics["incidents"]) == ({}, [])
+
+
+def test_a_compiled_host_and_a_plain_one_equal_embedded(tmp_path):
+    fleet = [PV | {"name": f"pv{n}", "controller": ("learned", "two-point")[n % 2]} for n in range(17)]
+    table = scenario(links=FAULTS, duration=300, der=[*fleet, BATTERY], control={"controller": "learned"})
+    embedded = gridseek.run(table)
+    with Stage(tmp_path) as stage:
+        launcher = stage.gridseek("run", stage.write(table), "--out=out", "--agents-per-process=16")
+        assert launcher.end() == 0, launcher.output
+    assert "tracking NRMSE" in launcher.output
+    assert (tmp_path / "out/report.html").is_file()
+    assert_same_numbers(gridseek.load(tmp_path / "out"), embedded)
+
+
+def test_the_printed_command_fills_an_external_seat_and_agents_are_small(tmp_path):
+    (tmp_path / "mine.py").write_text(CONSTANT)
+    ders = [BATTERY | {"name": "my bat", "controller": "mine.py:Constant"}, PV | {"controller": "learned"}]
+    with Stage(tmp_path) as stage:
+        file = stage.write(scenario(der=ders, duration="100h"))
+        assert stage.gridseek("keys", file).end() == 0
+        launcher = stage.gridseek("run", file, "--out=out", "--external=my bat", "--keys=keys")
+        outsider = stage.start(*shlex.split(launcher.line("agent --connect")))
+        until((tmp_path / "out/checkpoint.msgpack").exists, lambda: launcher.output + outsider.output)
+        agent = launcher.child("--name=pv")
+        assert agent.memory_info().rss < 60e6
+        assert not [part.path for part in agent.memory_maps() if any(f"/{h}/" in part.path for h in HEAVY)]
+        agent.kill()
+        stage.start(*shlex.split(launcher.line("bring it back with").partition("with: ")[2]))
+        launcher.line("agent pv has joined")
+        launcher.popen.terminate()
+        assert (launcher.end(), outsider.end()) == (1, 1)
+        assert not any(map(alive, launcher.family))
+    assert "the run has ended: interrupted" in outsider.output
+    assert (gridseek.load(tmp_path / "out").timeseries["my bat_p_kw"] == 123).all()
+
+
+@pytest.mark.usefixtures("no_processes")
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["--set", "grid.v_mn_pu=0.9"], "v_min_pu"),
+        (["--set", "der.pv709.bus=nowhere"], "nowhere"),
+        (["--controller", "missing.py:Class"], "missing.py"),
+        (["--external", "pv7099"], "did you mean 'pv709'"),
+        (["--bind", "tcp://*:5750"], "beyond loopback"),
+        (["--bind", "5750"], "not an address"),
+        (["--keys", "nowhere"], "no such file"),
+        (["--embedded", "--realtime"], "needs real processes"),
+        (["--resume", "nowhere"], "--resume"),
+    ],
+)
+def test_bad_input_is_refused_before_anything_starts(tmp_path, capsys, arguments, message):
+    assert run("--out", tmp_path / "out", "--duration=5", *arguments) == 2
+    assert message in capsys.readouterr().err
+    assert not (tmp_path / "out").exists()
+
+
+def test_a_result_is_overwritten_only_when_asked(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("gridseek.report.write_report", lambda _: "")
+    (tmp_path / "sun.csv").write_text("sun\n" + "0.5\n1\n" * 20)
+    sun = {"file": str(tmp_path / "sun.csv"), "step": "1s", "normalize": "peak"}
+    out = tmp_path / "out"
+    first = gridseek.run(
+        scenario(start=0, duration=20, profiles={"pv": sun}), out=out, report=False
+    ).timeseries
+    (tmp_path / "sun.csv").unlink()
+    (out / "mine.toml").write_text('extends = "scenario.toml"')
+    before = {path: path.read_bytes() for path in out.rglob("*") if path.is_file()}
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        for arguments, message in [
+            ([], "add --overwrite"),
+            (["--overwrite", "--loss=2"], "loss"),
+            (["--overwrite", f"--bind=tcp://127.0.0.1:{taken.getsockname()[1]}"], "cannot listen"),
+        ]:
+            assert run(out / "mine.toml", "--out", out, *arguments) == 2
+            assert message in capsys.readouterr().err
+            assert {path: path.read_bytes() for path in before} == before
+    for inside in ("mine.toml", "scenario.toml"):
+        assert run(out / inside, "--out", out, "--overwrite", "--embedded") == 0
+        assert gridseek.load(out).timeseries.equals(first)
+    assert (out / "mine.toml").is_file()
+
+
+def test_a_collapse_ends_with_its_status_and_reason(tmp_path, capfd, monkeypatch):
+    monkeypatch.setattr("gridseek.report.write_report", lambda _: "")
+    table = scenario(event=[{"at": "12:00:20", "action": "load", "scale": 100}])
+    assert run(Stage(tmp_path).write(table), "--out", tmp_path / "out") == 1
+    metrics = json.loads((tmp_path / "out/metrics.json").read_text())
+    assert (metrics["status"], metrics["steps"]) == ("collapsed", 30)
+    assert "the power flow failed" in metrics["reason"]
+    assert metrics["reason"] in capfd.readouterr().err
