@@ -52,9 +52,9 @@ class Progress:
             say(f"{done / self._total:4.0%} {done:,} of {self._total:,} {self._unit}s")
 
     def close(self) -> None:
-        if self._bar in _bars:
+        if self._bar is not None and self._bar in _bars:
             _bars.remove(self._bar)
-            self._bar.close()  # type: ignore[attr-defined]
+            self._bar.close()
 
 
 def command(body: Callable[[], int], who: str = "gridseek") -> int:

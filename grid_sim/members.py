@@ -93,7 +93,7 @@ class Members:
             if frames != 1:
                 raise PeerError("malformed")
             message = self._decode(frame.bytes)
-            user = str(frame.get("User-Id")) if self._listener.key else ""  # type: ignore[arg-type]
+            user = str(frame.get("User-Id")) if self._listener.key else ""
             if message["type"] == "hello":
                 self._useless[identity] += 1
                 self._greet(identity, user, message)
