@@ -1,6 +1,8 @@
 """What every command does at the terminal: log lines, progress, and errors without a traceback."""
 
 import argparse
+import atexit
+import gc
 import logging
 import os
 import signal
@@ -66,6 +68,7 @@ def command(body: Callable[[], int], who: str = "gridseek") -> int:
     log.setLevel(logging.DEBUG)
     log.propagate = False
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    atexit.register(gc.freeze)  # collecting pandapower's and numba's objects would delay the exit
     try:
         return body()
     except InputError as error:
