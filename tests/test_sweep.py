@@ -13,7 +13,7 @@ from gridseek.experiments.summary import summarise
 from gridseek.experiments.sweep import read_axis
 
 SHORT = ["--start", "14:59", "--duration", "5min", "--jobs", "1"]
-FAULTS = ["--vary", "delay=300ms,5s", "--vary", "loss=0,0.2", *SHORT]
+FAULTS = ["--vary", "delay=300ms,1s", "--vary", "loss=0,0.2", *SHORT]
 
 
 @pytest.fixture(scope="module")
@@ -33,7 +33,7 @@ def no_figures(monkeypatch):
 def test_a_row_holds_what_a_single_run_gives(swept):
     table = pd.read_parquet(swept / "table.parquet")
     assert table[["delay", "loss", "seed"]].to_numpy().tolist() == [
-        [delay, loss, 0] for delay in (0.3, 5) for loss in (0, 0.2)
+        [delay, loss, 0] for delay in (0.3, 1) for loss in (0, 0.2)
     ]
     row, metrics = table.iloc[1], gridseek.run(start="14:59", duration="5min", delay=0.3, loss=0.2).metrics
     for name in ("steps", "nrmse", "nrmse_applied", "avv_applied", "cost", "mean_dual_spread"):
@@ -56,10 +56,12 @@ def test_the_folder_holds_tables_and_figures_and_nothing_a_point(swept):
     pd.testing.assert_frame_equal(from_csv, pd.read_parquet(swept / "table.parquet"), check_dtype=False)
 
 
-def test_a_collapse_is_a_row(swept):
-    row = pd.read_parquet(swept / "table.parquet").iloc[2]
-    assert row.status == "collapsed"
-    assert "the power flow failed" in row.reason
+def test_a_collapse_is_a_row(tmp_path, no_figures):
+    surge = ["--set", 'event=[{at=2,action="load",scale=1}]', "--vary", "event.0.scale=1,50"]
+    assert main(["sweep", *surge, "--duration", "30s", "--jobs", "1", "--out", str(tmp_path)]) == 0
+    table = pd.read_parquet(tmp_path / "table.parquet")
+    assert table.status.tolist() == ["completed", "collapsed"]
+    assert "the power flow failed" in table.reason[1]
 
 
 def test_a_run_that_loses_its_voltages_has_diverged():

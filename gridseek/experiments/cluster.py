@@ -1,5 +1,6 @@
 """Tasks on a Dask cluster. Each carries its own files, so the workers need no shared disk."""
 
+import logging
 import time
 import warnings
 from collections import deque
@@ -29,12 +30,26 @@ def connect(address: str) -> Iterator[Any]:
         raise InputError(
             f"--scheduler {address}: cannot connect ({error}); give a running scheduler, as in tcp://HOST:8786"
         ) from None
-    with client:
+    with _without_dask_log(), client:
         ours = version("gridseek")
         for worker, theirs in client.run(version, "gridseek", on_error="return").items():
             if isinstance(theirs, PackageNotFoundError) or (isinstance(theirs, str) and theirs != ours):
                 raise InputError(f"--scheduler: worker {worker} lacks gridseek {ours}; install it there")
         yield client
+
+
+@contextmanager
+def _without_dask_log() -> Iterator[None]:
+    """Dask logs a traceback for a lost scheduler, which the command reports in one line."""
+    logs = [logging.getLogger(name) for name in ("distributed", "distributed.client")]
+    levels = [log.level for log in logs]
+    for log in logs:
+        log.setLevel(logging.CRITICAL)
+    try:
+        yield
+    finally:
+        for log, level in zip(logs, levels, strict=True):
+            log.setLevel(level)
 
 
 def run_on_cluster(tasks: Sequence[Task], client: Any) -> Generator[tuple[Task, Row], None, None]:
