@@ -11,28 +11,16 @@ from common.messages import DUAL_SUM, NOMINAL, P_MAX, P_MIN, S_MAX, SLACK, Agent
 from der_agent.inbox import LAYOUT, Inbox, View
 from der_agent.laws import Law, write_plan
 from der_agent.model_based import Stepper, follow, memory, settle, stepper_of, update
-from der_agent.sensing import (
-    BATCH,
-    BATCH_XY,
-    MEMORY,
-    SUM_XX,
-    SUM_XY,
-    Channel,
-    observe,
-    revise,
-    surprised,
-    walsh,
-)
+from der_agent.sensing import BATCH, EVIDENCE_ROWS, MEMORY, Channel, observe, revise, surprised, walsh
 
 HEAD_RIPPLE = 0.001  # of the head power, from the whole fleet's active probes
 VOLTAGE_RIPPLE_PU = 0.001  # from its reactive probes, while they are at full size
 Q_HEAD_SHARE = 0.04  # bounds the reactive probes before anything is known
 P_RATING_SHARE, Q_RATING_SHARE = 0.03, 0.3
 PROBE_RESERVE = 0.005  # of the rating, so that a saturated inverter can still learn
-FAR_PU, IDLE_SHARE = (
-    0.02,
-    0.3,
-)  # while every constraint is this far from binding, probes are this much smaller
+FAR_PU, IDLE_SHARE = 0.02, 0.3  # probes shrink to this share while every constraint is this far off
+ALARM_PU = 0.04  # violations that add up to this much, all at once, may mean that the grid has changed...
+ALARM_BATCHES, ALARM_BOOST = 4, 2.0  # ...so for this long the reactive probes are this much above full size
 URGENT_PU, URGENT_BOOST = 0.003, 5.0  # while one is violated by this much, doubtful active probes grow
 SETTLED_SHARE = 0.5  # of the full reactive probe, once the estimate is good
 AFTER_CHANGE = 0.02  # the weight that old evidence keeps when the grid has changed
@@ -42,6 +30,8 @@ AFTER_CHANGE = 0.02  # the weight that old evidence keeps when the grid has chan
 class Agent(Stepper):
     period: int
     head_scale_kw: float = 0.0
+    alarm: int = 0  # batches left
+    usual_dual_sum: float = 0.0  # at the end of the last batch
     probe_p_kw: float = 0.0
     probe_q_kvar: float = 0.0
 
@@ -55,20 +45,23 @@ def _size_probes(a: Agent, p: Channel, q: Channel, s_max: float, nearest: float)
     scale_kw = max(a.head_scale_kw, 0.1 * s_max)
     a.probe_p_kw = min(P_RATING_SHARE * s_max, HEAD_RIPPLE * scale_kw * share * boost)
     a.probe_q_kvar = min(Q_RATING_SHARE * s_max, Q_HEAD_SHARE * scale_kw * share)
-    if q.steepest * a.probe_q_kvar > VOLTAGE_RIPPLE_PU * share:
-        a.probe_q_kvar = VOLTAGE_RIPPLE_PU * share / q.steepest
-    a.probe_q_kvar *= need * clip(10 * q.doubt, SETTLED_SHARE, 1.0)
+    ripple_pu = VOLTAGE_RIPPLE_PU * share * (ALARM_BOOST if a.alarm else 1.0)
+    if q.steepest * a.probe_q_kvar > ripple_pu:
+        a.probe_q_kvar = ripple_pu / q.steepest
+    if not a.alarm:
+        a.probe_q_kvar *= need * clip(10 * q.doubt, SETTLED_SHARE, 1.0)
 
 
 @kernel
 def _learn(a: Agent, p: Channel, q: Channel, evidence: Array, energy: Array, slopes: Array) -> None:
     noise = energy / (4 * BATCH) + 1e-18
     keep = MEMORY
-    if surprised(q, evidence[BATCH_XY, 1], evidence[SUM_XY, 1], evidence[SUM_XX, 1], noise):
-        keep, q.surprise = AFTER_CHANGE, 0.0
+    if surprised(q, evidence, 1, noise):
+        keep, q.surprise, a.alarm = AFTER_CHANGE, 0.0, ALARM_BATCHES + 1
     revise(p, evidence, 0, noise, keep, slopes)
     revise(q, evidence, 1, noise, keep, slopes)
     a.head_p, a.head_q = p.head, q.head
+    a.alarm, a.usual_dual_sum = max(0, a.alarm - 1), a.dual_sum
     energy[:] = 0.0
 
 
@@ -123,7 +116,10 @@ def step_agents(
             full = observe(p, q, view, head, values, evidence[n], energy[n])
             if full:
                 _learn(a, p, q, evidence[n], energy[n], slopes[n])
-            if full or first:
+            alarmed = not a.alarm and (a.dual_sum - a.usual_dual_sum) * a.dual_regularisation > ALARM_PU
+            if alarmed:
+                a.alarm = ALARM_BATCHES
+            if full or first or alarmed:
                 _size_probes(a, p, q, device[S_MAX], values[NOMINAL].max() if values.size else SLACK)
             update(a, view, device, head, values, duals[n], slopes[n], plans[n])
         settle(a, view, device, (1 - PROBE_RESERVE) * device[S_MAX], plans[n])
@@ -142,7 +138,7 @@ class Learned(Law):
             engine.records([Agent(**stepper_of(config), period=period) for config in configs]),
             engine.records([Channel(2 * config.index + 1, -1.0, -1.0) for config in configs]),
             engine.records([Channel(2 * config.index + 2, 0.0, 0.0) for config in configs]),
-            np.zeros((count, 3, 2, width)),
+            np.zeros((count, EVIDENCE_ROWS, 2, width)),
             np.zeros((count, width)),
             *memory(configs, inbox, engine),
         )

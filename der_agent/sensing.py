@@ -10,11 +10,13 @@ from der_agent.inbox import View
 
 BATCH = 32  # broadcasts between two revisions of the estimate
 MEMORY = 0.99  # the weight that old evidence keeps at each revision
+LEAST_ENERGY = 1e-9  # kW squared; a batch with less probing than this says nothing
 HEAD_DOUBT = 0.03  # how far the head's answer is expected from -1 for p and from 0 for q
-CHANGE = 6.0  # a batch that disagrees this many times more than noise would is evidence of a change
+RECENT_MEMORY = 0.7  # the same for a second, short memory
+USUAL_SURPRISE, CHANGE = 1.2, 1.5  # the two memories' disagreement, over noise; its excess adds up to CHANGE
 
 # The rows of an agent's `evidence`, each for p and for q, with a column a constraint.
-BATCH_XY, SUM_XY, SUM_XX = range(3)
+BATCH_XY, SUM_XY, SUM_XX, RECENT_XY, RECENT_XX, EVIDENCE_ROWS = range(6)
 
 
 @dataclass(slots=True)
@@ -67,14 +69,16 @@ def observe(
 
 
 @kernel
-def surprised(channel: Channel, batch_xy: Array, sum_xy: Array, sum_xx: Array, noise: Array) -> bool:
-    """Whether recent batches have stopped agreeing with the estimate."""
-    if channel.batch_xx <= 0 or len(noise) == 0:
+def surprised(channel: Channel, evidence: Array, k: int, noise: Array) -> bool:
+    """Whether the last few batches have kept disagreeing with the long memory by more than noise would."""
+    if channel.batch_xx < LEAST_ENERGY or len(noise) == 0:
         return False
-    known = np.maximum(sum_xx, 1e-300)
-    miss = batch_xy / channel.batch_xx - sum_xy / known
-    ratio = total(miss * miss / (noise * (1 / channel.batch_xx + 1 / known))) / len(noise)
-    channel.surprise = max(0.0, channel.surprise + ratio - CHANGE / 3)
+    recent_xx = np.maximum(evidence[RECENT_XX, k], LEAST_ENERGY)
+    miss = evidence[RECENT_XY, k] / recent_xx - evidence[SUM_XY, k] / np.maximum(
+        evidence[SUM_XX, k], LEAST_ENERGY
+    )
+    ratio = total(miss * miss * (1 + RECENT_MEMORY) * recent_xx / noise) / len(noise)
+    channel.surprise = max(0.0, channel.surprise + ratio - USUAL_SURPRISE)
     return channel.surprise > CHANGE
 
 
@@ -83,7 +87,10 @@ def revise(channel: Channel, evidence: Array, k: int, noise: Array, keep: float,
     """Fold the batch into a least-squares estimate, shrunk by the share of it that noise explains."""
     evidence[SUM_XY, k] = keep * evidence[SUM_XY, k] + evidence[BATCH_XY, k]
     evidence[SUM_XX, k] = keep * evidence[SUM_XX, k] + channel.batch_xx
-    if channel.batch_xx > 0 and len(noise):
+    recent = min(keep, RECENT_MEMORY)
+    evidence[RECENT_XY, k] = recent * evidence[RECENT_XY, k] + evidence[BATCH_XY, k]
+    evidence[RECENT_XX, k] = recent * evidence[RECENT_XX, k] + channel.batch_xx
+    if channel.batch_xx >= LEAST_ENERGY and len(noise):
         raw = evidence[SUM_XY, k] / evidence[SUM_XX, k]
         variance = noise / evidence[SUM_XX, k]
         # Neighbouring constraints answer alike, so what one cannot tell alone, their mean can.
