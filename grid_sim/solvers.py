@@ -11,6 +11,7 @@ import scipy.sparse as sparse
 from pandapower.pypower import idx_brch, idx_bus, idx_gen
 
 from common.kernels import COMPILED, Array, kernel
+from common.messages import PLUS
 from grid_sim.power_flow import KEPT_JACOBIAN_ITERATIONS, Complex, Matrix, PowerFlow, iterate, row_times
 from grid_sim.site import Site, runpp
 
@@ -45,7 +46,7 @@ class Reference:
             self.drives, np.split(inputs, np.cumsum(self.sizes)[:-1]), strict=True
         ):
             net[table].loc[net[table].index[: len(values)], column] = values
-        net.sgen.loc[net.sgen.index[-len(der_kw) :], ["p_mw", "q_mvar"]] = der_kw / 1000
+        net.sgen.loc[net.sgen.index[len(net.sgen) - len(der_kw) :], ["p_mw", "q_mvar"]] = der_kw / 1000
         if not runpp(net):
             out[:] = np.nan
             return False
@@ -72,6 +73,7 @@ def solve_slots(
     """Returns the first slot that the kept Jacobian could not solve, or 3."""
     der_node, bus_node, head_nodes, scales, i_start, i_column, i_value, i_branch = meters
     kw_per_pu, head_offset_kw = scales[0], scales[1]
+    trial = v.copy()
     for slot in range(first, 3):
         load = demand[slot % len(demand)].copy()
         for i in range(len(der_node)):
@@ -79,11 +81,13 @@ def solve_slots(
                 load[der_node[i]] -= complex(
                     applied[i, 2 * slot] / kw_per_pu, applied[i, 2 * slot + 1] / kw_per_pu
                 )
-        trial = v.copy()
         if not iterate(network, factors, load, trial, KEPT_JACOBIAN_ITERATIONS):
             return slot
+        # The probes are symmetric: minus lies about opposite plus, and nominal half-way between them.
+        onward = 0.0 if first else 2.0 if slot == PLUS else 0.5
         for node in range(len(v)):
-            v[node] = trial[node]
+            before, v[node] = v[node], trial[node]
+            trial[node] += onward * (before - v[node])
         head = 0.0
         for node in head_nodes:
             current = row_times(network[0], network[1], network[2], node, v, 0j)

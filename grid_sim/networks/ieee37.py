@@ -4,6 +4,8 @@ Impedances are positive sequence, and each node's three phase loads are summed a
 The regulator and the unloaded transformer to node 775 are left out, which leaves 36 nodes.
 """
 
+import copy
+import functools
 import math
 
 import pandapower as pp
@@ -109,6 +111,11 @@ _TIES = (
 
 def ieee37(ties: bool = False) -> pp.pandapowerNet:
     """The feeder at 4.8 kV; with `ties`, also three normally open tie lines."""
+    return copy.deepcopy(_built(ties))
+
+
+@functools.cache
+def _built(ties: bool) -> pp.pandapowerNet:
     # On a base of 23.04 MVA one ohm is one per unit.
     net = pp.create_empty_network("ieee37-ties" if ties else "ieee37", f_hz=_F_HZ, sn_mva=23.04)
     names, p_kw, q_kvar, x, y = zip(*_NODES, strict=True)
