@@ -19,6 +19,7 @@ LEAST_REFERENCE = 0.01  # errors are relative to the reference, but to no less t
 JUMP_SHARE = 0.02  # a larger change of the reference within a second is a step
 SETTLED_SHARE = 0.1  # a step has settled once the error stays below this share of it...
 SETTLED_FOR = 10  # ...for this many seconds
+FAIR_CHANCE = 60  # seconds
 
 
 class Tally:
@@ -91,8 +92,7 @@ class Tally:
         for at in range(len(error)) if jumps or self._jump else ():
             step = self._steps + at
             if at in jumps:
-                if self._jump:
-                    self._settling_s.append(step - self._jump[0])
+                self._settling_s += self._unsettled(step)
                 self._jump, self._calm_since = (step, SETTLED_SHARE * size[at]), step
             if self._jump and not abs(error[at]) <= self._jump[1]:
                 self._calm_since = step + 1
@@ -100,13 +100,17 @@ class Tally:
                 self._settling_s.append(self._calm_since - self._jump[0])
                 self._jump = None
 
+    def _unsettled(self, step: int) -> list[float]:
+        """A step that never settled leaves no mean, unless it was cut short before it had its chance."""
+        return [math.inf] if self._jump and step - self._jump[0] >= FAIR_CHANCE else []
+
     def metrics(self) -> dict[str, Any]:
         """A figure that does not exist, such as NRMSE without a reference, is None."""
         sums, most, solved = self._sums, defaultdict(lambda: math.nan, self._most), self._solved or math.nan
         steps = self._steps or math.nan
         square, relative = (sums[name] * np.ones(3) / solved for name in ("square", "relative"))
         avv, avv_applied = sums["violation"] * np.ones(2) / solved
-        settling = self._settling_s + ([self._steps - self._jump[0]] if self._jump else [])
+        settling = self._settling_s + self._unsettled(self._steps)
         tracking = self._scenario.control.tracking_weight * square.mean() if self._scenario.reference else 0.0
         figures = {
             "nrmse": math.sqrt(relative[NOMINAL]),

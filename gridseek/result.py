@@ -25,7 +25,7 @@ class Result:
         self.folder = Path(folder)
         self.metrics: dict[str, Any] = files.read_json(self.folder / files.METRICS)
         self._owner: object = None  # a temporary folder lives as long as its result
-        if "versions" not in self.metrics and (self.folder / files.JOURNAL).exists():
+        if "versions" not in self.metrics and _has_begun(self):
             from grid_sim.tables import score_journal
 
             self.metrics |= score_journal(self.folder, scenario_of(self), layout_of(self)["columns"])
@@ -40,6 +40,8 @@ class Result:
     @cached_property
     def timeseries(self) -> pd.DataFrame:
         """A row a step, true values."""
+        if "versions" not in self.metrics and not _has_begun(self):
+            return pd.DataFrame()
         frames = list(batches(self))
         return (
             pd.concat(frames, ignore_index=True)
@@ -77,6 +79,10 @@ def scenario_of(result: Result) -> Scenario:
         raise InputError(
             f"{result.folder / files.SCENARIO}: no longer valid; `gridseek check` shows why"
         ) from None
+
+
+def _has_begun(result: Result) -> bool:
+    return all((result.folder / name).exists() for name in (files.LAYOUT, files.JOURNAL))
 
 
 def layout_of(result: Result) -> dict[str, Any]:
