@@ -3,6 +3,7 @@
 import argparse
 import atexit
 import gc
+import io
 import logging
 import os
 import signal
@@ -67,6 +68,8 @@ def command(body: Callable[[], int], who: str = "gridseek") -> int:
     log.addHandler(handler)
     log.setLevel(logging.DEBUG)
     log.propagate = False
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # for names that the terminal's encoding lacks
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     atexit.register(gc.freeze)  # collecting pandapower's and numba's objects would delay the exit
     try:

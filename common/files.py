@@ -26,7 +26,7 @@ def read_bytes(path: Path, limit: int = MAX_FILE_BYTES) -> bytes:
         if not path.is_file():
             raise InputError(f"{path}: not a regular file; name a file, not a folder or a pipe")
         if (size := path.stat().st_size) > limit:
-            raise InputError(f"{path}: {size / 2**20:,.0f} MiB is past the limit of {limit >> 20} MiB; trim it")
+            raise InputError(f"{path}: {size >> 20:,} MiB is past the limit of {limit >> 20} MiB; trim it")
         return path.read_bytes()
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}); check its path and rights") from None

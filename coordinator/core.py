@@ -59,7 +59,7 @@ class Coordinator:
         return Broadcast(step, measured, sent_s, p0_ref_kw, values[:, 0].tolist(), g, self._layout, self._ids)
 
     def _select(self, g: Array, step: int) -> Array:
-        """The columns nearest to binding. A constraint keeps its column until a clearly nearer one needs it."""
+        """The columns nearest to binding. A constraint keeps its own until one is clearly nearer."""
         held = self._ids.astype(np.intp)
         if step - self._selected_at >= RESELECT_EVERY:
             self._selected_at = step

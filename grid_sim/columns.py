@@ -77,7 +77,7 @@ def record(
     row: Array,
     values: Array,
 ) -> None:
-    """True values go into `row`; noisy ones into `values` for the coordinator and `meters` for the devices."""
+    """True values go into `row`; noisy ones into `values` (the coordinator's) and `meters` (devices')."""
     first = len(row) - DER_WIDTH * len(devices)
     buses = first - VOLTAGES
     row[SOLVED] = solved

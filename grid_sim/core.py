@@ -149,10 +149,12 @@ class Grid:
         self._failures.append(self.step)
         if len(self._failures) == COLLAPSE_FAILURES and self.step - self._failures[0] < COLLAPSE_WINDOW:
             p_kw, q_kvar = self._applied[:, -2:].sum(axis=0)
+            load_kw = self._known[self.step % BLOCK][columns.LOAD]
+            since = self.scenario.start + self._failures[0]
             self.collapse = (
-                f"collapsed at {clock(self.time_s)}: the power flow failed in {COLLAPSE_FAILURES} steps since "
-                f"{clock(self.scenario.start + self._failures[0])}, with {self._known[self.step % BLOCK][2]:,.0f} kW "
-                f"of load and the DERs injecting {p_kw:,.0f} kW and {q_kvar:,.0f} kvar"
+                f"collapsed at {clock(self.time_s)}: the power flow failed in {COLLAPSE_FAILURES} steps "
+                f"since {clock(since)}, with {load_kw:,.0f} kW of load "
+                f"and the DERs injecting {p_kw:,.0f} kW and {q_kvar:,.0f} kvar"
             )
 
     def links(self) -> list[dict[str, Any]]:

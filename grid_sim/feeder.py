@@ -62,7 +62,8 @@ class Feeder:
         if not solved:
             raise InputError(
                 f"grid.network: the power flow at {clock(self.scenario.start)} does not converge, with "
-                f"{1000 * self.site.net.load.p_mw.sum():,.0f} kW of load; check the units of loads and profiles"
+                f"{1000 * self.site.net.load.p_mw.sum():,.0f} kW of load; "
+                "check the units of loads and profiles"
             )
 
     def _inputs(self, time_s: float) -> Array:

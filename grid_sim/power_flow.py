@@ -1,4 +1,4 @@
-"""Full AC power flow on a bus admittance matrix: Newton's method with a Jacobian that is kept while it serves.
+"""Full AC power flow: Newton's method with a Jacobian that is kept while it serves.
 
 Load buses balance currents, which leaves the Jacobian almost independent of the operating point. So one
 sparse factorisation carries thousands of warm-started solves, each a few triangular substitutions.

@@ -29,7 +29,7 @@ def spied(tmp_path):
             "der": [battery("a", "703", 1000), battery("b", "734", 1000)],
             "control": {"controller": f"{tmp_path / 'spy.py'}:Spy"},
         }
-        table, metrics, loop = play(scenario, settings, Engine(compiled=False))
+        table, _, loop = play(scenario, settings, Engine(compiled=False))
         seen = [spy.seen for spy in loop.agents._laws[0]._own]
         return seen, table[["a_p_plus_kw", "a_p_minus_kw", "a_p_kw"]].to_numpy().tolist(), table, loop
 

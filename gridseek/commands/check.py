@@ -1,9 +1,7 @@
 """`gridseek check`."""
 
 import argparse
-import io
 import json
-import sys
 from collections import deque
 from collections.abc import Iterator
 from pathlib import Path
@@ -29,8 +27,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # for names that the terminal's encoding lacks
     if args.schema:
         if args.scenario:
             raise InputError("--schema prints the schema of all scenarios; leave out SCENARIO")

@@ -1,11 +1,9 @@
 """`gridseek init`."""
 
 import argparse
-import io
 import math
 import os
 import shlex
-import sys
 from pathlib import Path
 from typing import Any, Literal
 
@@ -77,8 +75,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # for names that the terminal's encoding lacks
     if args.compose:
         return _compose(args)
     if not args.source:
