@@ -42,10 +42,11 @@ def walsh(code: int, step: int, period: int) -> float:
     """+1 or -1. Different codes are exactly orthogonal over `period` steps, a power of two.
 
     The steps of a period are shuffled, so that in a large fleet codes also differ within a few steps.
+    Each code also has its Rudin-Shapiro sign, so that there is no step in which all of them add up.
     """
     at = (step * 40503) % period
     at = ((at ^ (at >> 3)) * 2531) % period
-    bits = (at ^ (at >> 5)) & code
+    bits = (at ^ (at >> 5) ^ (code >> 1)) & code
     for shift in (16, 8, 4, 2, 1):
         bits ^= bits >> shift
     return 1.0 - 2.0 * (bits & 1)

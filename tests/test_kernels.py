@@ -30,6 +30,11 @@ def test_the_learned_probes_are_exactly_orthogonal(period):
         assert products == [period * (i == j) for j in range(20)]
 
 
+def test_a_large_fleets_probes_never_add_up():
+    sums = [sum(walsh(code, step, 512) for code in range(2, 402, 2)) for step in range(512)]
+    assert max(map(abs, sums)) < 3 * 200**0.5
+
+
 def test_lost_broadcasts_spread_the_duals():
     evening = {"start": "17:00", "duration": 600}
     assert play(overrides=evening)[1]["max_dual_spread"] == 0
