@@ -2,12 +2,14 @@
 
 import io
 import math
+import re
 import warnings
 from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import FuncFormatter, Locator
 
 from common.units import clock
@@ -20,7 +22,8 @@ _TICK_STEPS_S = (1, 2, 5, 10, 20, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 
 
 
 def new_figure(height_in: float, width_in: float = WIDTH_IN) -> Figure:
-    figure = Figure((width_in, height_in), dpi=DPI, layout="constrained", facecolor="white")
+    layout = ConstrainedLayoutEngine(h_pad=0.08, w_pad=0.06)
+    figure = Figure((width_in, height_in), dpi=DPI, layout=layout, facecolor="white")
     FigureCanvasAgg(figure)
     return figure
 
@@ -45,16 +48,15 @@ def style(axes: Axes, title: str = "", ylabel: str = "", xlabel: str = "") -> Ax
 
 def legend(axes: Axes, **options: Any) -> None:
     """A row of the labelled artists, across from the title. A label may start with an underscore."""
-    found = [
-        artist
-        for artist in (*axes.lines, *axes.collections, *axes.patches, *axes.containers)
-        if (label := str(artist.get_label() or "")) and not label.startswith(("_child", "_no", "_container"))
-    ]
+    artists: list[Any] = [*axes.lines, *axes.collections, *axes.patches, *axes.containers]
+    unnamed = re.compile(r"(_child\d+|_container\d+|_nolegend_)?")
+    found = [artist for artist in artists if not unnamed.fullmatch(str(artist.get_label() or ""))]
     if not found:
         return
     placing = {"loc": "lower right", "bbox_to_anchor": (1, 1), "ncols": len(found), "borderaxespad": 0.1}
     look = {"frameon": False, "fontsize": 8.5, "columnspacing": 1.2, "handlelength": 1.8}
-    box = axes.legend(found, ["."] * len(found), **(placing | look | options))
+    settings: dict[str, Any] = placing | look | options
+    box = axes.legend(found, ["."] * len(found), **settings)
     for text, artist in zip(box.get_texts(), found, strict=True):
         text.set_text(str(artist.get_label()))
 
@@ -71,9 +73,9 @@ class _ClockTicks(Locator):
         return [self.step_s * n for n in range(math.ceil(first / self.step_s), int(last // self.step_s) + 1)]
 
     def label(self, time_s: float, _: object) -> str:
-        if self.step_s < 60:
-            return clock(time_s)
-        return "24:00" if time_s == 86_400 and self.step_s <= 21_600 else clock(time_s)[:-3]
+        assert self.axis is not None
+        text = "24:00:00" if time_s == 86_400 == max(self.axis.get_view_interval()) else clock(time_s)
+        return text if self.step_s < 60 else text[:-3]
 
 
 def time_axis(axes: Axes, first_s: float, last_s: float, ticks: int = 9) -> None:

@@ -35,8 +35,8 @@ class Digest:
     def __init__(self, result: Result) -> None:
         self.scenario, self.layout = scenario_of(result), layout_of(result)
         self.steps = int(result.metrics.get("steps", 0))
-        self.pv = self._groups("pv", "PV systems", MOST_PV)
-        self.batteries = self._groups("battery", "batteries", MOST_BATTERIES)
+        self.pv = self._groups("pv", "PV systems", MOST_PV, MOST_PV)
+        self.batteries = self._groups("battery", "batteries", MOST_BATTERIES, MOST_BATTERIES - 1)
         self._bins, self.zooms = Bins(self.steps), Zooms(c.SOLVED, c.REFERENCE)
         buses = len(self.layout["buses"])
         self.bus_low, self.bus_high = np.full(buses, np.nan), np.full(buses, np.nan)
@@ -61,11 +61,11 @@ class Digest:
         band = self._bins[f"group {group.at[:2]}"]
         return [Band(band.low[:, k], band.mean[:, k], band.high[:, k]) for k in range(3)]
 
-    def _groups(self, kind: str, plural: str, most: int) -> list[Group]:
-        """The whole fleet of a kind, if it is more than one; then its largest members."""
+    def _groups(self, kind: str, plural: str, most: int, of_more: int) -> list[Group]:
+        """The whole fleet of a kind, if it is more than one; then all its members, or the largest of them."""
         ders = self.scenario.der
         at = [i for i, der in enumerate(ders) if der.kind == kind]
-        largest = sorted(sorted(at, key=lambda i: -ders[i].s_kva)[:most])
+        largest = sorted(sorted(at, key=lambda i: -ders[i].s_kva)[: most if len(at) <= most else of_more])
         fleet = [Group(f"All {len(at):,} {plural}", [ders[i] for i in at], at)] if len(at) > 1 else []
         return fleet + [Group(ders[i].name, [ders[i]], [i]) for i in largest]
 

@@ -1,16 +1,20 @@
 """The map of the feeder."""
 
+from typing import Any
+
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from common.kernels import Array
+from common.scenario import Grid
 from common.units import clock
-from gridseek.plotting import GREEN, GREY, INK, ORANGE, RED, legend, new_figure, plain, style
+from gridseek.plotting import GREEN, GREY, INK, ORANGE, PURPLE, RED, legend, new_figure, plain, style
 from gridseek.report.digest import MOST_BUSES, Digest
+
+_CORNERS = np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])
 
 
 def feeder(digest: Digest) -> Figure:
@@ -36,34 +40,59 @@ def feeder(digest: Digest) -> Figure:
         _mark(axes, xy[at], marker, scale * size, colour, label)
     live = np.isfinite(volts)
     if live.any():
-        colours = colormaps["viridis"].with_extremes(under=RED, over="#c2188b")
-        dots = axes.scatter(
-            *xy[live].T,
-            s=size,
-            c=volts[live],
-            cmap=colours,
-            norm=Normalize(grid.v_min_pu, grid.v_max_pu),
-            lw=0,
-        )
-        bar = figure.colorbar(dots, ax=axes, extend="both", shrink=0.7, aspect=28, pad=0.01)
-        bar.set_label("voltage between its limits (pu)", fontsize=9.5, color=INK)
-        bar.ax.tick_params(labelsize=8.5)
+        _colour(axes, xy[live], volts[live], size, grid)
     if not live.all():
         label = "de-energised" if solved else "no voltage recorded"
-        axes.scatter(*xy[~live].T, s=size, color="white", edgecolors=GREY, label=label)
+        axes.scatter(xy[~live, 0], xy[~live, 1], size, color="white", edgecolors=GREY, label=label)
     if len(xy) <= MOST_BUSES:
-        for name, (x, y) in zip(layout["buses"], xy, strict=True):
-            text = axes.annotate(
-                plain(name, 14), (x, y), (9, 9), textcoords="offset points", size=8, color=INK
-            )
-            text.set_in_layout(False)
+        _name(axes, xy, layout)
     legend(axes, markerscale=0.6 if size > 40 else 1.0)
     return figure
 
 
 def _mark(axes: Axes, xy: Array, marker: str, size: float, colour: str, label: str) -> None:
     if len(xy):
-        width = min(1.8, 0.5 + size / 100)
-        axes.scatter(
-            *xy.T, s=size, marker=marker, facecolors="none", edgecolors=colour, lw=width, label=label
+        look: dict[str, Any] = {"facecolors": "none", "edgecolors": colour, "lw": min(1.8, 0.1 + size / 100)}
+        axes.scatter(xy[:, 0], xy[:, 1], size, marker=marker, label=label, **look)
+
+
+def _colour(axes: Axes, xy: Array, volts: Array, size: float, grid: Grid) -> None:
+    """A scale over the voltages that are within the limits, and a colour for each side beyond them."""
+    low, high = volts < grid.v_min_pu, volts > grid.v_max_pu
+    if (within := ~low & ~high).any():
+        scale = Normalize(volts[within].min() - 1e-3, volts[within].max() + 1e-3)
+        dots = axes.scatter(
+            xy[within, 0], xy[within, 1], size, volts[within], cmap="viridis", norm=scale, lw=0
         )
+        bar = axes.figure.colorbar(dots, ax=axes, shrink=0.7, aspect=28, pad=0.01)
+        bar.set_label("voltage (pu)", fontsize=9.5, color=INK)
+        bar.ax.tick_params(labelsize=8.5)
+    for beyond, colour, label in (
+        (low, RED, f"below {grid.v_min_pu:g} pu"),
+        (high, PURPLE, f"above {grid.v_max_pu:g} pu"),
+    ):
+        if beyond.any():
+            axes.scatter(xy[beyond, 0], xy[beyond, 1], size, color=colour, lw=0, label=label)
+
+
+def _name(axes: Axes, xy: Array, layout: dict[str, Any]) -> None:
+    """Put each bus's name on the corner that is clearest of buses, branches and earlier names."""
+    points = xy / np.maximum(np.ptp(xy, axis=0), 1e-12) * (630, 340)  # about where they fall, in points
+    wires = [np.linspace(points[a], points[b], 40) for a, b, _ in layout["branches"]]
+    taken = np.vstack([points, *wires])
+    for name, place, point in zip(layout["buses"], xy, points, strict=True):
+        centres = point + _CORNERS * (17, 11)
+        room = np.abs((centres[:, None] - taken) / (17, 11)).max(axis=2).min(axis=1)
+        best = int(np.argmax(np.minimum(room, 0.95)))
+        right, up = _CORNERS[best]
+        taken = np.vstack([taken, centres[best] + [[-8, 0], [0, 0], [8, 0]]])
+        look: dict[str, Any] = {
+            "ha": "left" if right > 0 else "right",
+            "va": "center",
+            "size": 8,
+            "color": INK,
+        }
+        text = axes.annotate(
+            plain(name, 14), place, (10 * right, 10 * up), textcoords="offset points", **look
+        )
+        text.set_in_layout(False)

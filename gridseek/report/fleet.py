@@ -21,7 +21,7 @@ def batteries(digest: Digest) -> Figure:
     groups = digest.batteries
     if not groups:
         return notice("The scenario has no battery.")
-    groups = groups[:MOST_BATTERIES] if len(groups[0].ders) > MOST_BATTERIES else groups[1:] or groups
+    groups = groups if len(groups[0].ders) > MOST_BATTERIES else groups[1:] or groups
     figure = new_figure(6.2)
     panels = figure.subplots(3, len(groups), squeeze=False)
     for group, column in zip(groups, panels.T, strict=True):
@@ -107,7 +107,7 @@ def links(digest: Digest) -> Figure:
         below = below + count
     states.set_ylim(0, len(digest.scenario.der))
     states.yaxis.set_major_locator(MaxNLocator(4, integer=True))
-    over_time(spread, digest, "Spread between the agents' copies of the duals", "largest - least sum")
+    over_time(spread, digest, "Spread between the agents' copies of the duals", "range of their sums")
     trace(spread, digest, digest["dual_spread"], BLUE)
     for axes in (age, spread):
         top = max(1.0, axes.get_ylim()[1])

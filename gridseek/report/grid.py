@@ -1,5 +1,7 @@
 """The figures of the feeder over time: load and sun, tracking, and voltages."""
 
+import math
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -8,7 +10,7 @@ from common.messages import NOMINAL
 from common.units import clock
 from grid_sim import columns as c
 from gridseek.plotting import BLUE, GREY, INK, ORANGE, RED, SKY, legend, new_figure, plain, style
-from gridseek.report.bins import Zoom
+from gridseek.report.bins import Band, Zoom
 from gridseek.report.digest import MOST_BUSES, Digest
 from gridseek.report.strokes import fill, line, notice, over_time, trace
 
@@ -30,7 +32,7 @@ def tracking(digest: Digest) -> Figure:
     if np.isnan(digest["p0_kw"].mean).all():
         return notice(UNSOLVED)
     followed, zooms = digest.scenario.reference is not None, digest.zooms.found
-    heights = [3.0] + [1.5] * followed + [2.1] * bool(zooms)
+    heights = [3.0] + [1.8] * followed + [2.1] * bool(zooms)
     figure = new_figure(sum(heights) + 0.2)
     rows = figure.add_gridspec(len(heights), max(1, len(zooms)), height_ratios=heights)
     axes = over_time(figure.add_subplot(rows[0, :]), digest, "Power into the feeder", "kW")
@@ -41,11 +43,26 @@ def tracking(digest: Digest) -> Figure:
         line(axes, digest, digest["p0_ref_kw"].mean, INK, "reference", linestyle="--", linewidth=1.0)
         error = over_time(figure.add_subplot(rows[1, :]), digest, "Head power minus reference", "kW")
         trace(error, digest, digest["error"], BLUE)
+        _open_up(error, digest["error"])
     _mark_steps(axes, digest, digest["power_flow_ok"].low < 1, RED, "power flow failed")
+    low, high = axes.get_ylim()
+    if high - low < 1:  # the solver's rounding is not worth a scale
+        axes.set_ylim(low - 0.5, high + 0.5)
     legend(axes)
     for at, zoom in enumerate(zooms):
         _zoom(figure.add_subplot(rows[2, at]), zoom, digest.scenario.start + zoom.step, "" if at else "kW")
     return figure
+
+
+def _open_up(axes: Axes, error: Band) -> None:
+    """Where the peaks at the steps would hide the usual error, compress them."""
+    size = np.fmax(error.high, -error.low)
+    linear_kw = 10 ** math.ceil(math.log10(max(float(np.nanmedian(size)), 0.1)))
+    if np.nanmax(size) > 4 * linear_kw:
+        axes.set_yscale("symlog", linthresh=linear_kw, linscale=0.8)
+        axes.yaxis.set_major_formatter("{x:,g}")
+        axes.minorticks_off()
+        style(axes, f"Head power minus reference (logarithmic past ±{linear_kw:,g} kW)", "kW")
 
 
 def _mark_steps(axes: Axes, digest: Digest, when: np.ndarray, colour: str, label: str) -> None:
@@ -86,11 +103,12 @@ def voltages(digest: Digest) -> Figure:
     order = np.argsort(-digest.bus_low, kind="stable")
     low, high, places = digest.bus_low[order], digest.bus_high[order], np.arange(len(order))
     if len(names) <= MOST_BUSES:
-        spans.vlines(places, low, high, color=BLUE, linewidth=5, capstyle="round")
+        spans.vlines(places, low, high, color=BLUE, linewidth=5)
+        spans.plot(np.tile(places, 2), np.append(low, high), "o", color=BLUE, markersize=5, markeredgewidth=0)
         spans.set_xticks(places, [plain(names[at], 14) for at in order], rotation=90)
         spans.grid(False, axis="x")
     else:
-        spans.fill_between(places, low, high, color=BLUE, alpha=0.6, linewidth=0.5)
+        spans.fill_between(places, low, high, color=BLUE, alpha=0.7, linewidth=1)
         spans.set_xlabel("buses, by their lowest voltage", fontsize=9.5, color=INK)
     for each in (axes, spans):
         each.axhline(digest.scenario.grid.v_min_pu, color=RED, linestyle="--", linewidth=1, label="limits")

@@ -16,7 +16,7 @@ SECTIONS = {
         "Head power in the nominal slot. The grey band adds the two probe slots. "
         "Where the reference has steps, the largest are shown second by second.",
     ),
-    "voltages": ("Voltages", "Bus voltages in the nominal slot, and the lowest voltage in any slot."),
+    "voltages": ("Voltages", "Bus voltages in the nominal slot, and the lowest that any slot reached."),
     "feeder": ("Feeder", "Voltages in the step that came nearest to a limit, or went furthest past one."),
     "conditions": ("Load and sun", "What happened to the feeder regardless of control."),
     "batteries": (
@@ -24,7 +24,10 @@ SECTIONS = {
         "Positive power discharges. Only the two-point controller has soft limits. "
         "Of more than three batteries, the sum and the two largest are shown.",
     ),
-    "pv": ("PV", "The gap between available and active power is curtailed. The largest eight are shown."),
+    "pv": (
+        "PV",
+        "The gap between available and active power is curtailed. Of more than eight, the largest are shown.",
+    ),
     "links": (
         "Links",
         "An age of 0 s means that an agent acts on the step before, as it does without faults.",

@@ -25,27 +25,23 @@ def over_time(axes: Axes, digest: Digest, title: str, unit: str, ticks: int = 9)
     return style(axes, title, unit)
 
 
-def edges(digest: Digest) -> Array:
-    """When each bin starts, and when the last one ends."""
-    return digest.scenario.start + np.append(np.arange(0, digest.steps, digest.bin_s), digest.steps)
-
-
-def held(values: Array) -> Array:
-    """The values that go with `edges`."""
-    return np.concatenate([values, values[-1:]])
+def _edges(digest: Digest) -> Array:
+    """Each bin's start and end in turn. Values hold through their bin, so one between two gaps shows."""
+    edges = digest.scenario.start + np.append(np.arange(0, digest.steps, digest.bin_s), digest.steps)
+    return edges.repeat(2)[1:-1]
 
 
 def line(axes: Axes, digest: Digest, values: Array, colour: str, label: str = "", **look: Any) -> None:
-    """Each value holds through its bin, so that a single step and a step between two gaps show."""
-    look = {"linewidth": 1.2, "drawstyle": "steps-post"} | look
-    axes.plot(edges(digest), held(values), color=colour, label=label, **look)
+    look.setdefault("linewidth", 1.2)
+    axes.plot(_edges(digest), values.repeat(2, axis=0), color=colour, label=label, **look)
 
 
 def fill(
     axes: Axes, digest: Digest, low: Array, high: Array, colour: str, label: str = "", alpha: float = 0.25
 ) -> None:
-    look: dict[str, Any] = {"color": colour, "alpha": alpha, "linewidth": 0, "label": label, "step": "post"}
-    axes.fill_between(edges(digest), held(low), held(high), **look)
+    axes.fill_between(
+        _edges(digest), low.repeat(2), high.repeat(2), color=colour, alpha=alpha, lw=0, label=label
+    )
 
 
 def trace(axes: Axes, digest: Digest, band: Band, colour: str, label: str = "") -> None:
