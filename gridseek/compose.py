@@ -242,6 +242,7 @@ def _write_context(folder: Path, overwrite: bool) -> None:
         "project": {
             "name": "gridseek",
             "version": installed.version,
+            "requires-python": installed.metadata["Requires-Python"],
             "dependencies": [line for line in installed.requires or [] if "extra ==" not in line],
             "scripts": {point.name: point.value for point in installed.entry_points},
         },
