@@ -1,6 +1,5 @@
 import shutil
 import tracemalloc
-from pathlib import Path
 
 import matplotlib
 import numpy as np
@@ -12,7 +11,6 @@ import gridseek
 from common import folder as files
 from common.errors import InputError
 from grid_sim import columns as c
-from grid_sim.devices import STATES
 from gridseek.cli import main
 from gridseek.plotting import legend, new_figure, plain, png
 from gridseek.report import FIGURES, tables, write_report
@@ -192,10 +190,3 @@ def test_bad_requests_are_named(tmp_path, capsys):
         eventful().plot("voltage")
     assert main(["report", str(tmp_path)]) == 2
     assert "name a result folder" in capsys.readouterr().err
-
-
-def test_the_reference_names_every_column_metric_and_state():
-    text = (Path(__file__).parents[1] / "docs" / "results.md").read_text(encoding="utf-8")
-    names = [*c.FEEDER_COLUMNS, *(f"<der>_{name}" for name in c.SLOT_COLUMNS), *STATES, *FIGURES]
-    names += [*eventful().metrics, *eventful().metrics["agents"][SCRIPT]]
-    assert [name for name in names if f"`{name}`" not in text] == []

@@ -13,7 +13,7 @@ from gridseek.report.bins import Band, Bins, Zooms
 from gridseek.result import Result, batches, layout_of, scenario_of
 
 MOST_BUSES = 60  # drawn one by one; of more, only the range
-MOST_PV, MOST_BATTERIES = 8, 2
+MOST_PV, MOST_BATTERIES = 8, 3
 _P, _Q, _STORE, _AGE, _STATE = range(2 * NOMINAL, SETPOINTS + 3)
 
 
@@ -65,7 +65,7 @@ class Digest:
         """The whole fleet of a kind, if it is more than one; then all its members, or the largest of them."""
         ders = self.scenario.der
         at = [i for i, der in enumerate(ders) if der.kind == kind]
-        largest = sorted(sorted(at, key=lambda i: -ders[i].s_kva)[:most])
+        largest = sorted(sorted(at, key=lambda i: -ders[i].s_kva)[: most if len(at) <= most else of_more])
         fleet = [Group(f"All {len(at):,} {plural}", [ders[i] for i in at], at)] if len(at) > 1 else []
         return fleet + [Group(ders[i].name, [ders[i]], [i]) for i in largest]
 
