@@ -60,7 +60,7 @@ class Follower:
             if stamps[1]:
                 metrics = files.read_json(self._folder / files.METRICS)
                 state = {key: metrics.get(key) for key in ("status", "reason")}
-            if stamps[0]:
+            if stamps[0] and any(stamps[2:]):  # the layout comes a moment before the journal
                 if stamps[0] != self._feeder.get("run"):
                     self._read_feeder(stamps[0])
                 state |= self._read_steps()
