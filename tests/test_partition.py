@@ -27,7 +27,7 @@ TRACKING_KW, ADRIFT_KW, WINDOW = 50, 300, 20
 
 def recent_error_kw(folder):
     """The mean tracking error of the last steps; NaN until there are enough."""
-    if not (folder / files.LAYOUT).exists():
+    if not all((folder / name).exists() for name in (files.LAYOUT, files.JOURNAL)):
         return np.nan
     columns = files.read_json(folder / files.LAYOUT)["columns"]
     if (steps := files.journal_steps(folder, len(columns))) < WINDOW:
