@@ -141,6 +141,14 @@ async def test_only_its_own_addresses_are_served_and_only_to_loopback_names(port
         assert (await ask(port, line))[0] == code
 
 
+def test_in_a_container_it_answers_to_no_name_that_a_web_site_could_own():
+    for name in ("localhost", "127.0.0.1", "192.0.2.7", "[2001:db8::7]", "dashboard"):
+        assert server.is_trusted(name, "0.0.0.0")
+    for name in ("example.test", "192.0.2.7.example.test", "dashboard."):
+        assert not server.is_trusted(name, "0.0.0.0")
+    assert server.is_trusted("Lab.example.test", "lab.example.test")
+
+
 async def test_stalled_clients_block_nobody(port):
     stalled = [await asyncio.open_connection("127.0.0.1", port) for _ in range(server.MAX_CONNECTIONS + 5)]
     stalled[-1][1].write(b"GET /plotly.js HTTP/1.1\r\nHost: localhost\r\n\r\n")  # and never reads it

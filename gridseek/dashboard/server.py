@@ -39,6 +39,14 @@ def is_loopback(host: str) -> bool:
         return False
 
 
+def is_trusted(name: str, bound: str) -> bool:
+    """Whether to answer under this name. A web site could point its own name here and read the answers."""
+    if is_loopback(name) or is_loopback(bound):
+        return is_loopback(name)
+    registrable = "." in name and not name.replace(".", "").isdecimal()
+    return not registrable or name.lower() == bound.lower()
+
+
 def serve(folder: str | Path, host: str, port: int, done: Callable[[], bool]) -> None:
     """Show `folder` until `done()`, which is asked several times a second. The URL goes to stderr.
 
@@ -77,7 +85,7 @@ class _Server(socketserver.ThreadingTCPServer):
 
     def __init__(self, host: str, port: int, follower: Follower) -> None:
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        self.follower, self.local = follower, is_loopback(host)
+        self.follower, self.bound = follower, host
         self._open: dict[Any, float] = {}  # each connection and when it came, the oldest first
         self._lock = threading.Lock()
         super().__init__((host, port), _Handler)
@@ -113,9 +121,10 @@ class _Handler(BaseHTTPRequestHandler):
     def do_GET(self) -> None:
         host, path = self.headers.get("Host", ""), self.path.partition("?")[0]
         name = host.rpartition(":")[0] if host.rpartition(":")[2].isdecimal() else host
-        if self.server.local and not is_loopback(name):
-            # Otherwise a web site could point its own name at loopback and read the answers.
-            self.send_error(HTTPStatus.FORBIDDEN, explain="Open the dashboard as localhost")
+        if not is_trusted(name, self.server.bound):
+            self.send_error(
+                HTTPStatus.FORBIDDEN, explain="Open the dashboard as localhost, or by its IP address"
+            )
         elif path == "/state.json":
             self._answer(self.server.follower.state(), "application/json")
         elif path == "/feeder.json":
