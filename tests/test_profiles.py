@@ -171,6 +171,12 @@ def test_the_decimal_mark_can_be_stated(read):
     assert read(content, hours=2, decimal=".")[0] == [[1200, 987]]
 
 
+def test_a_header_of_zero_from_pandas_is_not_taken_for_a_value_silently(read):
+    written = pd.Series(KW).to_csv(index=False)
+    assert "row 1: '0' is read as the first value" in read(written, step="1h", unit="kW")[1]
+    assert read("0\n0\n10.5\n30\n", step="1h", unit="kW") == ([[0, 0, 10.5, 30]], "")
+
+
 def test_the_time_column_can_be_stated(read):
     content = table([f"{h + 5}:00,{h}:00" for h in range(4)], "utc,local")
     assert read(content, time_column="local") == ([KW], "")

@@ -95,7 +95,17 @@ def read_table(source: Source, targets: Collection[str] = ()) -> Table:
         table = _from_rows(read(data, source), source, targets)
     if not len(table.rows):
         raise source.error("holds no rows of numbers; check that it is the right file")
+    if table.headers == [""] and _starts_like_a_series(table):
+        source.warn(
+            "'0' is read as the first value; if pandas wrote it as the header, remove it", table.row(0)
+        )
     return table
+
+
+def _starts_like_a_series(table: Table) -> bool:
+    """pandas heads an unnamed column "0", and writes every float below it with a point."""
+    first, *rest = map(str, table.columns[0][:_HEAD_ROWS].to_pylist())
+    return first == "0" and bool(rest) and all("." in cell for cell in rest)
 
 
 def _from_rows(rows: Iterator[Row], source: Source, targets: Collection[str]) -> Table:
