@@ -27,6 +27,11 @@ class PeerError(Exception):
         self.kind = kind
 
 
+def needs_extra(name: str) -> str:
+    """The remedy for a missing optional package."""
+    return f'in the gridseek checkout, run: pip install ".[{name}]"'
+
+
 def suggest(word: object, choices: Iterable[object]) -> str:
     """The remedy for an unknown name: the nearest choice, or else the first few."""
     names = [str(choice) for choice in choices]

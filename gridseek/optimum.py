@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from common.errors import InputError, RunError
+from common.errors import InputError, RunError, needs_extra
 from common.kernels import Array, clip
 from common.messages import PU_PER_PERCENT
 from common.scenario import Scenario
@@ -44,7 +44,7 @@ def distance(result: Result, samples: int = 48) -> pd.DataFrame:
     duals at their best, and `cost_gap` is their difference. Steps whose power flow failed are not sampled.
     """
     if importlib.util.find_spec("cvxpy") is None:
-        raise InputError('the distance to the optimum needs cvxpy; run: pip install "gridseek[optimum]"')
+        raise InputError(f"the distance to the optimum needs cvxpy; {needs_extra('optimum')}")
     if not isinstance(result, Result):
         raise InputError(f"result: a {type(result).__name__} will not do; pass gridseek.load(folder)")
     if not isinstance(samples, Integral) or samples < 1:

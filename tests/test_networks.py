@@ -101,7 +101,7 @@ def test_an_unknown_name_gets_a_remedy(name, message):
 @pytest.mark.parametrize("code", ["1-LV-rural1--0-sw", "simbench:1-MVLV-semiurb-3.202-0-sw"])
 def test_simbench_missing_names_the_extra(code, monkeypatch):
     monkeypatch.setitem(sys.modules, "simbench", None)
-    with pytest.raises(InputError, match=r"pip install .gridseek\[simbench\]"):
+    with pytest.raises(InputError, match=r"pip install .\.\[simbench\]"):
         load_network(code)
 
 

@@ -66,5 +66,5 @@ def test_bad_arguments_and_a_missing_extra_are_explained(idle, monkeypatch):
     with pytest.raises(gridseek.InputError, match=r"gridseek\.load"):
         gridseek.distance_to_optimum(idle.folder)
     monkeypatch.setitem(sys.modules, "cvxpy", None)
-    with pytest.raises(gridseek.InputError, match=r"gridseek\[optimum\]"):
+    with pytest.raises(gridseek.InputError, match=r"\.\[optimum\]"):
         gridseek.distance_to_optimum(idle)

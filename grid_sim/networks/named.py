@@ -8,7 +8,7 @@ from functools import partial
 
 import pandapower as pp
 
-from common.errors import InputError, suggest
+from common.errors import InputError, needs_extra, suggest
 from grid_sim.networks.ieee37 import ieee37
 from grid_sim.networks.synthetic import MAX_BUSES, MIN_BUSES, synthetic
 
@@ -79,8 +79,7 @@ def _simbench(code: str) -> pp.pandapowerNet:
         import simbench
     except ImportError:
         raise InputError(
-            f"grid.network: {code!r} is a SimBench code, and SimBench is not installed; "
-            'run: pip install "gridseek[simbench]"'
+            f"grid.network: {code!r} is a SimBench code, and SimBench is missing; {needs_extra('simbench')}"
         ) from None
     codes = {known.casefold(): known for known in simbench.collect_all_simbench_codes()}
     if code.casefold() not in codes:

@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
-from common.errors import InputError, RunError
+from common.errors import InputError, RunError, needs_extra
 from gridseek.experiments.point import Row, Task, failure, run_task
 
 CONNECT_S = 5.0
@@ -23,7 +23,7 @@ def connect(address: str) -> Iterator[Any]:
     try:
         from distributed import Client
     except ImportError:
-        raise InputError("--scheduler needs Dask; install it with: pip install 'gridseek[dask]'") from None
+        raise InputError(f"--scheduler needs Dask; {needs_extra('dask')}") from None
     try:
         client = Client(address, timeout=CONNECT_S)
     except (OSError, ValueError, TypeError, RuntimeError, AssertionError) as error:

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from common import folder as files
 from common.console import say
+from common.errors import needs_extra
 from gridseek import api
 from gridseek.experiments import plots
 from gridseek.experiments.plan import Case
@@ -47,7 +48,7 @@ def present(outcome: Outcome, quick: bool) -> None:
         plots.save(report_figure(results["on"], name), folder / name)
     plots.save(_voltages(results), folder / "voltages")
     if find_spec("cvxpy") is None:
-        say("note: the distance to the optimum is left out; it needs: pip install 'gridseek[optimum]'")
+        say(f"note: the distance to the optimum is left out for want of cvxpy; {needs_extra('optimum')}")
         return
     from gridseek.optimum import distance
 
