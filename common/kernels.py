@@ -86,6 +86,16 @@ class Engine:
     def table(self, array: NDArray[Any]) -> Table:
         return np.ascontiguousarray(array) if self.compiled else array.tolist()
 
+    def rows(self, array: Array) -> Table:
+        """The array's own memory, read and written a number at a time. The plain form then calls no numpy.
+
+        A process that wakes once a step finds the processor's caches cold, and a numpy call then costs
+        as much as a loop over dozens of numbers.
+        """
+        if self.compiled:
+            return array
+        return array.data if array.ndim == 1 else [self.rows(row) for row in array]
+
     def records(self, items: Sequence[Any]) -> Any:
         """Dataclasses of numbers. Compiled code reads a structured array by the same attribute names."""
         if not self.compiled:

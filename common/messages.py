@@ -40,7 +40,7 @@ class Broadcast(NamedTuple):
     sent_s: float
     p0_ref_kw: float
     p0_kw: list[float]
-    g: Array  # a row a slot, a column a constraint; positive is a violation
+    g: bytes  # float64: a row a slot, a column a constraint; positive is a violation
     layout: int  # rises whenever `ids` changes
     ids: Array  # which constraint each column holds
 

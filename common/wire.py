@@ -19,6 +19,8 @@ MAX_STATE_BYTES = 8 * 2**20  # leaves room for the rest of the welcome that retu
 LARGEST = 1e15  # of any number, so that no sum of squares overflows
 NOT_UNDERSTOOD = "the grid's welcome is not understood; use the same gridseek on both sides"
 Message = dict[str, Any]
+_FLOAT = np.dtype("<f8")
+_SMALL = bytes(top for top in range(256) if top & 0x7F < 0x42)  # the top bytes of numbers below 2**33
 
 Number = Annotated[float, Field(ge=-LARGEST, le=LARGEST, allow_inf_nan=False)]
 Step = Annotated[int, Field(ge=0, lt=2**53)]
@@ -116,7 +118,7 @@ SCHEMAS: dict[str, Any] = {
     "broadcast": Broadcast,
     **dict.fromkeys(("refusal", "stop", "leave", "rejoin", "ping"), Notice),
 }
-encode: Callable[[Message], bytes] = msgpack.packb
+encode: Callable[[Message], bytes] = msgpack.Packer().pack
 
 
 class Decoder:
@@ -149,14 +151,19 @@ class Decoder:
         return message
 
 
-def floats(data: bytes, rows: int, columns: int) -> Array:
-    """A table of little-endian float64 from a message."""
-    if len(data) != 8 * rows * columns:
+def checked(data: bytes, count: int) -> bytes:
+    """`count` little-endian float64 from a message, all finite and of a sane size."""
+    if len(data) != 8 * count:
         raise PeerError("malformed")
-    values = np.frombuffer(data, "<f8")
-    if not np.vdot(values, values) <= LARGEST * LARGEST:
-        raise PeerError("non-finite")
-    return values.reshape(rows, columns)
+    if data[7::8].translate(None, _SMALL):
+        values = np.frombuffer(data, _FLOAT)
+        if not np.vdot(values, values) <= LARGEST * LARGEST:
+            raise PeerError("non-finite")
+    return data
+
+
+def floats(data: bytes, rows: int, columns: int) -> Array:
+    return np.ndarray((rows, columns), _FLOAT, checked(data, rows * columns))
 
 
 def printable(text: str) -> str:

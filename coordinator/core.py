@@ -33,7 +33,6 @@ class Coordinator:
         self._layout = 0
         self._selected_at = -RESELECT_EVERY
         self._next_step = 0
-        self._nothing = np.zeros((3, 0))
 
     def step(self, measurement: Measurement) -> Broadcast:
         """Takes the measurement that leaves the meters as its step ends; returns that step's broadcast."""
@@ -49,14 +48,15 @@ class Coordinator:
         arrived = self._flying.pop(box.newest) if take(box, due, count, now) else None
         self._flying.pop(now - len(due), None)
         if arrived is None:
-            return Broadcast(step, -1, float(now), 0.0, [0.0] * 3, self._nothing, 0, self._nothing[0])
+            return Broadcast(step, -1, float(now), 0.0, [0.0] * 3, b"", 0, self._ids)
         (measured, _, p0_ref_kw, values), sent_s = arrived
         g = values.take(self._source, axis=1) * self._sign + self._offset
         if np.count_nonzero(values) < values.size:
             g[:, : 2 * self._buses][values[:, self._source[: 2 * self._buses]] == 0] = SLACK
         if len(self._ids) < g.shape[1]:
             g = self._select(g, measured)
-        return Broadcast(step, measured, sent_s, p0_ref_kw, values[:, 0].tolist(), g, self._layout, self._ids)
+        p0_kw = values[:, 0].tolist()
+        return Broadcast(step, measured, sent_s, p0_ref_kw, p0_kw, g.tobytes(), self._layout, self._ids)
 
     def _select(self, g: Array, step: int) -> Array:
         """The columns nearest to binding. A constraint keeps its own until one is clearly nearer."""

@@ -59,8 +59,10 @@ class Shell:
             values = wire.floats(message["values"], 3, core.inputs)
             self._step = message["step"]
             broadcast = core.step(Measurement(self._step, message["valid"], message["p0_ref_kw"], values))
-            tables = {"g": broadcast.g.tobytes(), "ids": broadcast.ids.tobytes() if broadcast.layout else b""}
-            self._last = wire.encode({"type": "broadcast", "run": self._run, **broadcast._asdict(), **tables})
+            ids = broadcast.ids.tobytes() if broadcast.layout else b""
+            self._last = wire.encode(
+                {"type": "broadcast", "run": self._run, **broadcast._asdict(), "ids": ids}
+            )
         self._publisher.send(self._last)
         if message["checkpoint"]:
             self._line.send({"type": "state", "step": self._step + 1, "part": 0, "state": save(core)})

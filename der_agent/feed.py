@@ -73,7 +73,7 @@ class Feed:
             return []  # repeated for a new subscriber
         if message["run"] != self._run or number < self._newest or measured > number:
             raise PeerError("replayed")
-        g = wire.floats(message["g"], 3, self._width if measured >= 0 else 0)
+        g = wire.checked(message["g"], 3 * self._width if measured >= 0 else 0)
         ids = self._checked(message["ids"]) if layout else _NO_IDS
         self._newest, self._silent = min(number, step - 1), False
         if number >= step:

@@ -142,6 +142,8 @@ class Inbox:
         self.g = np.zeros((length, 3, first.width))
         self.ids = np.zeros((length, first.width))
         self.views = engine.records([_view(*pair) for pair in zip(configs, listens, strict=True)])
+        self.contents = (self.views, self.heads, engine.rows(self.g), self.ids)  # as kernels read them
+        self._g_bytes = self.g.reshape(-1).view(np.uint8).data
         self._boxes, self._due, self._count = mailboxes(agents, length, engine)
         self._history = engine.table(np.full((agents, length, 4), -1.0))
         self._parts = (self.views, self._boxes, self._due, self._count, self._history)
@@ -153,9 +155,9 @@ class Inbox:
         number, measured, sent_s, p0_ref_kw, p0_kw, g, layout, ids = broadcast
         if measured < 0 or step != self._next_step:
             return
-        place = number % len(self.g)
+        place = number % len(self.heads)
         self.heads[place] = [*p0_kw, p0_ref_kw, measured, layout, number]
-        self.g[place] = g
+        self._g_bytes[place * len(g) : (place + 1) * len(g)] = g
         if layout:
             self.ids[place] = ids
         sent_s += step - 1 - number  # what a real network made it late by

@@ -85,14 +85,15 @@ def step_agents(
     qs: Sequence[Channel],
     evidence: Array,
     energy: Array,
-    duals: Array,
+    duals: Table,
     own_ids: Array,
     slopes: Array,
+    slope_rows: Table,
     plans: Table,
     members: Table,
     views: Sequence[View],
     heads: Table,
-    g: Array,
+    g: Table,
     ids: Array,
     telemetry: Table,
     rows: Table,
@@ -107,7 +108,7 @@ def step_agents(
             head, values = heads[view.place], g[view.place]
             if head[LAYOUT] != a.layout:
                 for j in np.nonzero(own_ids[n] != ids[view.place])[0]:
-                    own_ids[n, j], duals[n, j] = ids[view.place, j], 0.0
+                    own_ids[n, j], duals[n][j] = ids[view.place, j], 0.0
                     evidence[n, :, :, j] = 0.0
                     slopes[n, :, j] = 0.0
                 a.layout = head[LAYOUT]
@@ -120,8 +121,8 @@ def step_agents(
             if alarmed:
                 a.alarm = ALARM_BATCHES
             if full or first or alarmed:
-                _size_probes(a, p, q, device[S_MAX], values[NOMINAL].max() if values.size else SLACK)
-            update(a, view, device, head, values, duals[n], slopes[n], plans[n])
+                _size_probes(a, p, q, device[S_MAX], max(values[NOMINAL]) if len(duals[n]) else SLACK)
+            update(a, view, device, head, values, duals[n], slope_rows[n], plans[n])
         settle(a, view, device, (1 - PROBE_RESERVE) * device[S_MAX], plans[n])
         _probe(a, p, q, view.step, device, rows[i])
         rows[i][DUAL_SUM] = a.dual_sum
@@ -134,15 +135,17 @@ class Learned(Law):
         super().__init__(configs, members, inbox, engine)
         count, width = len(configs), configs[0].width
         period = max(BATCH, 1 << (2 * configs[0].fleet_size).bit_length())
-        self.parts = (
+        learners = (
             engine.records([Agent(**stepper_of(config), period=period) for config in configs]),
             engine.records([Channel(2 * config.index + 1, -1.0, -1.0) for config in configs]),
             engine.records([Channel(2 * config.index + 2, 0.0, 0.0) for config in configs]),
             np.zeros((count, EVIDENCE_ROWS, 2, width)),
             np.zeros((count, width)),
-            *memory(configs, inbox, engine),
         )
-        self._fixed = (*self.parts, self.members, inbox.views, inbox.heads, inbox.g, inbox.ids)
+        duals, ids, slopes, plans = memory(configs, inbox, engine)
+        self.parts = (*learners, duals, ids, slopes, plans)
+        steppers = (engine.rows(duals), ids, slopes, engine.rows(slopes), plans)
+        self._fixed = (*learners, *steppers, self.members, *inbox.contents)
         self._step = engine.function(step_agents)
 
     def step(self, step: int, telemetry: Table, rows: Table) -> None:

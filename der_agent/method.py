@@ -3,9 +3,7 @@
 import math
 from typing import Any
 
-import numpy as np
-
-from common.kernels import Array, kernel, total
+from common.kernels import Table, clip, kernel
 
 SQRT2 = math.sqrt(2)
 
@@ -23,9 +21,13 @@ def spread(channel: int, channels: int, low: float, high: float) -> float:
 
 
 @kernel
-def lagrangian_change(f0_plus: float, f0_minus: float, duals: Array, g_plus: Array, g_minus: Array) -> float:
+def lagrangian_change(f0_plus: float, f0_minus: float, duals: Table, g_plus: Table, g_minus: Table) -> float:
     """What the measured part of the Lagrangian differs by between the two probe points."""
-    return f0_plus - f0_minus + total(duals * (g_plus - g_minus))
+    constraints = 0.0
+    for j, dual in enumerate(duals):
+        if dual:
+            constraints += dual * (g_plus[j] - g_minus[j])
+    return f0_plus - f0_minus + constraints
 
 
 @kernel
@@ -41,6 +43,17 @@ def primal_step(x: Any, gradient: Any, step: Any, regularisation: float) -> Any:
 
 
 @kernel
-def dual_step(duals: Array, g: Array, step: float, regularisation: float, most: float) -> Array:
+def dual_step(dual: float, g: float, step: float, regularisation: float, most: float) -> float:
     """S3, projected onto [0, most]."""
-    return np.minimum(np.maximum((1 - step * regularisation) * duals + step * g, 0.0), most)
+    return clip((1 - step * regularisation) * dual + step * g, 0.0, most)
+
+
+@kernel
+def step_duals(duals: Table, g: Table, step: float, regularisation: float, most: float) -> float:
+    """S3 for every constraint, in place. Returns the sum of the duals."""
+    dual_sum = 0.0
+    for j, value in enumerate(g):
+        if value > 0.0 or duals[j]:
+            duals[j] = dual = dual_step(duals[j], value, step, regularisation, most)
+            dual_sum += dual
+    return dual_sum

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from common.kernels import Array, Engine, Table, clip, kernel, total
+from common.kernels import Array, Engine, Table, clip, kernel
 from common.messages import DUAL_SUM, MINUS, NOMINAL, P_MAX, P_MIN, P_NOW, PLUS, Q_NOW, S_MAX, AgentConfig
 from common.safety import project
 from der_agent.inbox import LAYOUT, REFERENCE, Inbox, View
@@ -70,21 +70,21 @@ def _trust(a: Stepper, head: Table, error: float) -> float:
 
 @kernel
 def update(
-    a: Stepper, view: View, device: Table, head: Table, g: Array, duals: Array, slopes: Array, plans: Table
+    a: Stepper, view: View, device: Table, head: Table, g: Table, duals: Table, slopes: Table, plans: Table
 ) -> None:
     """One primal-dual step. `slopes` has the constraints' sensitivities to p and to q."""
     force_p, force_q, stiff_p, stiff_q = 0.0, 0.0, 0.0, 0.0
-    if len(duals) and (a.dual_sum > 0 or g.max() > 0):
-        mean = (g[PLUS] + g[MINUS] + g[NOMINAL]) / 3
-        duals[:] = dual_step(
-            duals, mean, DUAL_RATE / a.dual_regularisation, a.dual_regularisation, a.dual_max
-        )
-        for j in np.nonzero(duals)[0]:
-            force_p += duals[j] * slopes[0, j]
-            force_q += duals[j] * slopes[1, j]
-            stiff_p += slopes[0, j] * slopes[0, j]
-            stiff_q += slopes[1, j] * slopes[1, j]
-        a.dual_sum = total(duals)
+    plus, minus, nominal = g[PLUS], g[MINUS], g[NOMINAL]
+    rate, a.dual_sum = DUAL_RATE / a.dual_regularisation, 0.0
+    for j, dual in enumerate(duals):
+        summed = plus[j] + minus[j] + nominal[j]
+        if summed > 0.0 or dual:
+            duals[j] = dual = dual_step(dual, summed / 3, rate, a.dual_regularisation, a.dual_max)
+            if dual:
+                slope_p, slope_q = slopes[0][j], slopes[1][j]
+                force_p, force_q = force_p + dual * slope_p, force_q + dual * slope_q
+                stiff_p, stiff_q = stiff_p + slope_p * slope_p, stiff_q + slope_q * slope_q
+                a.dual_sum += dual
 
     # Each step is the inverse of the curvature that the whole fleet would meet if all were like this agent.
     penalty = 1 / (a.dual_regularisation * VOLTAGE_GAIN)
@@ -126,15 +126,15 @@ def settle(a: Stepper, view: View, device: Table, s_max: float, plans: Table) ->
 @kernel
 def step_agents(
     agents: Sequence[Stepper],
-    duals: Array,
+    duals: Table,
     own_ids: Array,
-    slopes: Array,
+    slopes: Table,
     plans: Table,
     model: Array,
     members: Table,
     views: Sequence[View],
     heads: Table,
-    g: Array,
+    g: Table,
     ids: Array,
     telemetry: Table,
     rows: Table,
@@ -149,9 +149,9 @@ def step_agents(
             head = heads[view.place]
             if head[LAYOUT] != a.layout:
                 for j in np.nonzero(own_ids[n] != ids[view.place])[0]:
-                    own_ids[n, j], duals[n, j] = ids[view.place, j], 0.0
+                    own_ids[n, j], duals[n][j] = ids[view.place, j], 0.0
                     for k in range(2):
-                        slopes[n, k, j] = model[n, k, 1 + int(own_ids[n, j])]
+                        slopes[n][k][j] = model[n, k, 1 + int(own_ids[n, j])]
                 a.layout = head[LAYOUT]
             update(a, view, device, head, g[view.place], duals[n], slopes[n], plans[n])
         settle(a, view, device, device[S_MAX], plans[n])
@@ -191,7 +191,8 @@ class ModelBased(Law):
         duals, ids, slopes, plans = memory(configs, inbox, engine)
         slopes[:] = model[:, :, 1 : 1 + configs[0].width]
         self.parts = (engine.records(agents), duals, ids, slopes, plans)
-        self._fixed = (*self.parts, model, self.members, inbox.views, inbox.heads, inbox.g, inbox.ids)
+        own = (self.parts[0], engine.rows(duals), ids, engine.rows(slopes), plans, model)
+        self._fixed = (*own, self.members, *inbox.contents)
         self._step = engine.function(step_agents)
 
     def step(self, step: int, telemetry: Table, rows: Table) -> None:

@@ -54,10 +54,10 @@ def walsh(code: int, step: int, period: int) -> float:
 
 @kernel
 def observe(
-    p: Channel, q: Channel, view: View, head: Table, g: Array, evidence: Array, energy: Array
+    p: Channel, q: Channel, view: View, head: Table, g: Table, evidence: Array, energy: Array
 ) -> bool:
     """Pair half the difference of the probe slots with the probe applied then. True when a batch is full."""
-    response, head_response = g[PLUS] - g[MINUS], (head[PLUS] - head[MINUS]) / 2
+    response, head_response = np.subtract(g[PLUS], g[MINUS]), (head[PLUS] - head[MINUS]) / 2
     evidence[BATCH_XY, 0] += view.probe_p_kw / 2 * response
     evidence[BATCH_XY, 1] += view.probe_q_kvar / 2 * response
     energy += response * response
@@ -103,7 +103,7 @@ def revise(channel: Channel, evidence: Array, k: int, noise: Array, keep: float,
         spread = np.maximum(usual, (raw - mean) * (raw - mean) - 4 * variance)
         slopes[k] = (1 - mean_doubt) * mean + spread / (spread + variance) * (raw - mean)
         channel.doubt = 1 / max(1.0, total(raw * raw / variance) / len(raw))
-        channel.steepest = np.abs(slopes[k]).max()
+        channel.steepest = float(np.abs(slopes[k]).max())
 
     channel.head_xx = keep * channel.head_xx + channel.batch_xx
     channel.head_xy = keep * channel.head_xy + channel.batch_head_xy

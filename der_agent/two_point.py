@@ -6,18 +6,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from common.kernels import Array, Engine, Table, clip, kernel, total
+from common.kernels import Array, Engine, Table, clip, kernel
 from common.messages import DUAL_SUM, MINUS, NOMINAL, P_MAX, P_MIN, P_NOW, PLUS, Q_NOW, S_MAX, AgentConfig
 from common.safety import project
 from der_agent.inbox import LAYOUT, REFERENCE, Inbox, View
 from der_agent.laws import Law, Objective, first_ids, objective_of, own_gradient, write_plan
 from der_agent.method import (
     SQRT2,
-    dual_step,
     lagrangian_change,
     primal_step,
     probe,
     spread,
+    step_duals,
     two_point_gradient,
 )
 
@@ -53,7 +53,7 @@ class Agent(Objective):
 
 
 @kernel
-def _update(a: Agent, view: View, device: Table, head: Table, g: Array, duals: Array) -> None:
+def _update(a: Agent, view: View, device: Table, head: Table, g: Table, duals: Table) -> None:
     # S2a: the approximate gradient
     error_plus, error_minus = head[PLUS] - head[REFERENCE], head[MINUS] - head[REFERENCE]
     f0_plus = a.tracking_weight * error_plus * error_plus
@@ -73,9 +73,8 @@ def _update(a: Agent, view: View, device: Table, head: Table, g: Array, duals: A
     a.q = primal_step(a.q, grad_q, a.step, a.primal_regularisation)
 
     # S3: the dual step, for the voltages and for the soft limits
-    measured = (g[PLUS] + g[MINUS]) / 2 if a.two_measurements else g[NOMINAL]
-    duals[:] = dual_step(duals, measured, a.dual_step, a.dual_regularisation, a.dual_max)
-    a.dual_sum = total(duals)
+    measured = np.add(g[PLUS], g[MINUS]) / 2 if a.two_measurements else g[NOMINAL]
+    a.dual_sum = step_duals(duals, measured, a.dual_step, a.dual_regularisation, a.dual_max)
     margin_p = soft_margin(a.eps, device[P_MAX] - device[P_MIN])
     margin_s = soft_margin(a.eps, device[S_MAX])
     keep = 1 - SOFT_LEAK
@@ -108,12 +107,12 @@ def soft_margin(eps: float, span: float) -> float:
 @kernel
 def step_agents(
     agents: Sequence[Agent],
-    duals: Array,
+    duals: Table,
     own_ids: Array,
     members: Table,
     views: Sequence[View],
     heads: Table,
-    g: Array,
+    g: Table,
     ids: Array,
     telemetry: Table,
     rows: Table,
@@ -128,7 +127,8 @@ def step_agents(
         if view.place >= 0:
             head = heads[view.place]
             if head[LAYOUT] != a.layout:
-                duals[n] *= own_ids[n] == ids[view.place]
+                for j in np.nonzero(own_ids[n] != ids[view.place])[0]:
+                    duals[n][j] = 0.0
                 own_ids[n], a.layout = ids[view.place], head[LAYOUT]
             _update(a, view, device, head, g[view.place], duals[n])
         _plan(a, a.start_s + view.local_step, device, rows[i])
@@ -168,8 +168,9 @@ class TwoPoint(Law):
     ) -> None:
         super().__init__(configs, members, inbox, engine)
         duals = np.zeros((len(configs), configs[0].width))
-        self.parts = (engine.records([_agent(config) for config in configs]), duals, first_ids(configs))
-        self._fixed = (*self.parts, self.members, inbox.views, inbox.heads, inbox.g, inbox.ids)
+        agents, own_ids = engine.records([_agent(config) for config in configs]), first_ids(configs)
+        self.parts = (agents, duals, own_ids)
+        self._fixed = (agents, engine.rows(duals), own_ids, self.members, *inbox.contents)
         self._step = engine.function(step_agents)
 
     def step(self, step: int, telemetry: Table, rows: Table) -> None:

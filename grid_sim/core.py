@@ -39,7 +39,7 @@ class Grid:
         self.agent_configs = briefing.agent_configs(feeder, routes, self.coordinator_config.width)
         self.columns = columns.column_names(scenario, site.labels)
 
-        self.step = 0
+        self.step, self._steps = 0, scenario.steps
         self.collapse: str | None = None
         self.rows = np.zeros((BLOCK, len(self.columns)))  # step k is row k % BLOCK
         self.plans = np.zeros((ders, PLAN_WIDTH))
@@ -93,7 +93,7 @@ class Grid:
 
     @property
     def running(self) -> bool:
-        return self.step < self.scenario.steps and self.collapse is None
+        return self.step < self._steps and self.collapse is None
 
     def advance(self, lag_s: float = 0.0) -> Measurement:
         """Run one step on the plans that have come in."""

@@ -1,6 +1,7 @@
 """What the grid says to its members during a run, and what it makes of their answers."""
 
 import logging
+import struct
 import time
 from typing import Any
 
@@ -16,6 +17,7 @@ from grid_sim.session import Session
 log = logging.getLogger("gridseek")
 ROLL_CALL_S = 0.25
 LONGEST_WAIT_S = 1e6
+PLAN_ROW, NO_RECORD = struct.Struct(f"{PLAN_WIDTH}d"), [0.0] * PLAN_WIDTH
 KINDS_OF_DROP = 100  # members name their own kinds, so the table needs a bound
 
 
@@ -35,6 +37,7 @@ class Exchange:
         self.measurement_link: Any = None
         self._measurement: Message | None = None
         self._deaf: set[Member] = set()
+        self._plans, self._plan_steps = self._grid.plans.data, self._grid.plan_steps.data
 
     def publish(self, measurement: Measurement, checkpoint: bool) -> None:
         step, valid, p0_ref_kw, values = measurement
@@ -65,10 +68,13 @@ class Exchange:
     def ask(self, checkpoint: bool, wait_s: float) -> None:
         step, telemetry = self._grid.step, self._grid.telemetry.tolist()
         tick = {"type": "tick", "step": step, "wait_s": min(wait_s, LONGEST_WAIT_S), "checkpoint": checkpoint}
+        ticks = []
         for agent in self.members.agents:
             tick["telemetry"], agent.asked = [telemetry[row] for row in agent.rows], step
-            self.members.send(agent.identity, tick)
-            self.waiting.add(agent)
+            ticks.append((agent.identity, wire.encode(tick)))
+        self.waiting.update(self.members.agents)
+        for identity, data in ticks:  # back to back, so that ZeroMQ's thread wakes for several at once
+            self.members.send_encoded(identity, data)
 
     def listen(self, timeout_s: float | None = None) -> None:
         """Handle one message or wait a moment; now and then see who is still there."""
@@ -107,17 +113,18 @@ class Exchange:
         if message["type"] != "plan":
             (self._keep_state if message["type"] == "state" else self._let_go)(member, message)
             return
-        grid, step, rows = self._grid, message["step"], message["rows"]
+        step, rows = message["step"], message["rows"]
         if not member.answered < step <= member.asked:
             raise PeerError("replayed")
         if len(rows) != len(member.rows):
             raise PeerError("malformed")
         for at, row in zip(member.rows, rows, strict=True):
-            grid.plans[at], grid.plan_steps[at] = row + [0.0] * (PLAN_WIDTH - len(row)), step
+            PLAN_ROW.pack_into(self._plans, at * PLAN_ROW.size, *row, *NO_RECORD[len(row) :])
+            self._plan_steps[at] = step
         member.answered, member.plans = step, member.plans + 1
         if step == member.asked:
             self.waiting.discard(member)
-        if (grid.plans[member.rows[0], DEAF] > 0) != (member in self._deaf):
+        if (self._plans[member.rows[0], DEAF] > 0) != (member in self._deaf):
             self._deaf ^= {member}
             deaf = "hears no broadcast; ramping to its safe setpoint"
             self._session.incident(str(member), deaf if member in self._deaf else "hears broadcasts again")

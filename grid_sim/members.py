@@ -68,9 +68,12 @@ class Members:
 
     def send(self, identity: bytes, message: Message) -> str:
         """Never waits. Returns "" if it is on its way, or else "full" or "gone"."""
+        return self.send_encoded(identity, wire.encode(message))
+
+    def send_encoded(self, identity: bytes, data: bytes) -> str:
         try:
             self._socket.send(identity, bus.NOBLOCK | bus.MORE)
-            self._socket.send(wire.encode(message), bus.NOBLOCK)
+            self._socket.send(data, bus.NOBLOCK)
         except zmq.ZMQError as error:
             return "full" if error.errno == zmq.EAGAIN else "gone"
         return ""
@@ -78,10 +81,10 @@ class Members:
     def receive(self, flags: int = 0) -> bool:
         """Handle one message; False if none came."""
         try:
-            frame = self._socket.recv(flags, copy=False)
+            identity = self._socket.recv(flags)
         except zmq.Again:
             return False
-        identity, frames = frame.bytes, 0
+        frame, frames = self._socket.recv(copy=False), 1
         while frame.more:
             frame, frames = self._socket.recv(copy=False), frames + 1
         member = self.by_identity.get(identity)

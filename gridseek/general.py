@@ -86,7 +86,7 @@ def seek(
         y_plus, y_minus, y = measure(x + perturbation, k), measure(x - perturbation, k), measure(x, k)
         violation = g(y, k)
         duals = np.zeros(len(violation)) if duals is None else duals
-        rows.append((x, y, duals))
+        rows.append((x, y, duals.copy()))
 
         # S2: the approximate gradient and the primal step, which the next round projects
         change = method.lagrangian_change(
@@ -96,7 +96,7 @@ def seek(
         x = method.primal_step(x, gradient, alpha, primal_regularisation)
 
         # S3: the dual step
-        duals = method.dual_step(duals, violation, beta, dual_regularisation, dual_max)
+        method.step_duals(duals, violation, beta, dual_regularisation, dual_max)
     return Trajectory(*map(np.array, zip(*rows, strict=True)))
 
 

@@ -3,11 +3,11 @@
 import sys
 
 import zmq
-from msgpack import packb, unpackb
+from msgpack import Packer, unpackb
 
 from benchmarks.peers import AGENTS, broadcast, expect, measurement, plan, tick, timed
 
-MORE = int(zmq.SNDMORE)
+MORE, packb = int(zmq.SNDMORE), Packer().pack
 
 
 def grid(context: zmq.Context, steps: int, place: str) -> None:
@@ -16,9 +16,9 @@ def grid(context: zmq.Context, steps: int, place: str) -> None:
     agents = {router.recv_multipart()[0] for _ in range(AGENTS + 1)} - {b"coordinator"}
 
     def one_step(step: int) -> None:
-        for identity in agents:
+        for identity, data in [(identity, packb(tick(step))) for identity in agents]:
             router.send(identity, MORE)
-            router.send(packb(tick(step)))
+            router.send(data)
         for _ in agents:
             router.recv()
             expect(unpackb(router.recv()), step)

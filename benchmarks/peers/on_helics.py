@@ -7,9 +7,11 @@ import sys
 from typing import Any
 
 import helics as h
-from msgpack import packb, unpackb
+from msgpack import Packer, unpackb
 
 from benchmarks.peers import AGENTS, broadcast, expect, measurement, plan, tick, timed
+
+packb = Packer().pack
 
 
 class Federate:
