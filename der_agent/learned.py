@@ -89,6 +89,7 @@ def step_agents(
     own_ids: Array,
     slopes: Array,
     slope_rows: Table,
+    g_array: Array,
     plans: Table,
     members: Table,
     views: Sequence[View],
@@ -114,7 +115,7 @@ def step_agents(
                 a.layout = head[LAYOUT]
             first = a.head_scale_kw == 0
             a.head_scale_kw += (abs(head[NOMINAL]) - a.head_scale_kw) * (1.0 if first else 0.01)
-            full = observe(p, q, view, head, values, evidence[n], energy[n])
+            full = observe(p, q, view, head, g_array[view.place], evidence[n], energy[n])
             if full:
                 _learn(a, p, q, evidence[n], energy[n], slopes[n])
             alarmed = not a.alarm and (a.dual_sum - a.usual_dual_sum) * a.dual_regularisation > ALARM_PU
@@ -144,7 +145,7 @@ class Learned(Law):
         )
         duals, ids, slopes, plans = memory(configs, inbox, engine)
         self.parts = (*learners, duals, ids, slopes, plans)
-        steppers = (engine.rows(duals), ids, slopes, engine.rows(slopes), plans)
+        steppers = (engine.rows(duals), ids, slopes, engine.rows(slopes), inbox.g, plans)
         self._fixed = (*learners, *steppers, self.members, *inbox.contents)
         self._step = engine.function(step_agents)
 

@@ -54,10 +54,10 @@ def walsh(code: int, step: int, period: int) -> float:
 
 @kernel
 def observe(
-    p: Channel, q: Channel, view: View, head: Table, g: Table, evidence: Array, energy: Array
+    p: Channel, q: Channel, view: View, head: Table, g: Array, evidence: Array, energy: Array
 ) -> bool:
     """Pair half the difference of the probe slots with the probe applied then. True when a batch is full."""
-    response, head_response = np.subtract(g[PLUS], g[MINUS]), (head[PLUS] - head[MINUS]) / 2
+    response, head_response = g[PLUS] - g[MINUS], (head[PLUS] - head[MINUS]) / 2
     evidence[BATCH_XY, 0] += view.probe_p_kw / 2 * response
     evidence[BATCH_XY, 1] += view.probe_q_kvar / 2 * response
     energy += response * response
