@@ -10,7 +10,7 @@ import os
 import zlib
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -74,6 +74,21 @@ def _compile(function: Callable[..., Any]) -> Any:
         config.CACHE_DIR = before
 
 
+def _pin(dispatcher: Any) -> Callable[..., Any]:
+    """Looking up the arguments' types on each call costs numba more than a small kernel itself."""
+    from numba import typeof
+
+    entry = None
+
+    def call(*arguments: Any) -> Any:
+        nonlocal entry
+        if entry is None:
+            entry = dispatcher.compile(tuple(map(typeof, arguments)))
+        return entry(*arguments)
+
+    return call
+
+
 @dataclasses.dataclass(frozen=True)
 class Engine:
     """Gives kernels and their data the form in which they run fastest."""
@@ -82,6 +97,10 @@ class Engine:
 
     def function(self, function: F) -> F:
         return _compile(function) if self.compiled else function
+
+    def pinned(self, function: F) -> F:
+        """`function`, for a caller whose arguments always have the types and layouts of its first call."""
+        return cast(F, _pin(_compile(function))) if self.compiled else function
 
     def table(self, array: NDArray[Any]) -> Table:
         return np.ascontiguousarray(array) if self.compiled else array.tolist()

@@ -147,7 +147,7 @@ class Inbox:
         self._boxes, self._due, self._count = mailboxes(agents, length, engine)
         self._history = engine.table(np.full((agents, length, 4), -1.0))
         self._parts = (self.views, self._boxes, self._due, self._count, self._history)
-        self._deliver, self._look = engine.function(deliver), engine.function(look)
+        self._deliver, self._look = engine.pinned(deliver), engine.pinned(look)
         self._next_step = -1
 
     def receive(self, broadcast: Broadcast, step: int) -> None:

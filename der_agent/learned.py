@@ -147,7 +147,7 @@ class Learned(Law):
         self.parts = (*learners, duals, ids, slopes, plans)
         steppers = (engine.rows(duals), ids, slopes, engine.rows(slopes), inbox.g, plans)
         self._fixed = (*learners, *steppers, self.members, *inbox.contents)
-        self._step = engine.function(step_agents)
+        self._step = engine.pinned(step_agents)
 
     def step(self, step: int, telemetry: Table, rows: Table) -> None:
         self._step(*self._fixed, telemetry, rows)

@@ -42,7 +42,7 @@ class VoltVar(Law):
     ) -> None:
         super().__init__(configs, members, inbox, engine)
         self.parts = (engine.table(np.zeros((len(configs), 1))),)
-        self._step = engine.function(step_agents)
+        self._step = engine.pinned(step_agents)
 
     def step(self, step: int, telemetry: Table, rows: Table) -> None:
         self._step(self.parts[0], self.q_share, self.members, self.inbox.views, telemetry, rows)

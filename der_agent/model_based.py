@@ -193,7 +193,7 @@ class ModelBased(Law):
         self.parts = (engine.records(agents), duals, ids, slopes, plans)
         own = (self.parts[0], engine.rows(duals), ids, engine.rows(slopes), plans, model)
         self._fixed = (*own, self.members, *inbox.contents)
-        self._step = engine.function(step_agents)
+        self._step = engine.pinned(step_agents)
 
     def step(self, step: int, telemetry: Table, rows: Table) -> None:
         self._step(*self._fixed, telemetry, rows)

@@ -171,7 +171,7 @@ class TwoPoint(Law):
         agents, own_ids = engine.records([_agent(config) for config in configs]), first_ids(configs)
         self.parts = (agents, duals, own_ids)
         self._fixed = (agents, engine.rows(duals), own_ids, self.members, *inbox.contents)
-        self._step = engine.function(step_agents)
+        self._step = engine.pinned(step_agents)
 
     def step(self, step: int, telemetry: Table, rows: Table) -> None:
         self._step(*self._fixed, telemetry, rows)

@@ -77,8 +77,8 @@ class Grid:
             self._meters,
         )
         self._reporting = (self._devices, self._boxes, self._applied, self._meters, self.telemetry)
-        self._operate, self._report = COMPILED.function(devices.operate), COMPILED.function(devices.report)
-        self._record = COMPILED.function(columns.record)
+        self._operate, self._report = COMPILED.pinned(devices.operate), COMPILED.pinned(devices.report)
+        self._record = COMPILED.pinned(columns.record)
         self._events = deque(sorted(scenario.event, key=lambda event: event.at))
         self._failures: deque[int] = deque(maxlen=COLLAPSE_FAILURES)
         self._devices["online"] = feeder.online()

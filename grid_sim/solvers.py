@@ -144,7 +144,7 @@ class Fast:
         self._other_demand = load - self._to_demand @ inputs + self._injected(der_kw)
         self._demand = np.zeros((0, 0, 0), complex)
         self.flow.factorise(self.flow.v, load)
-        self._solve = COMPILED.function(solve_slots)
+        self._solve = COMPILED.pinned(solve_slots)
 
     def _node(self, buses: Any) -> Any:
         """The row of each bus in the admittance matrix; -1 if it is not supplied."""
@@ -170,6 +170,7 @@ class Fast:
         self._demand = np.ascontiguousarray(demand).reshape(*inputs.shape[:2], -1)
 
     def solve(self, row: int, applied: Array, out: Array) -> bool:
+        applied = np.ascontiguousarray(applied, float)
         flow, demand, solved, slot, retried = self.flow, self._demand[row], True, 0, -1
         while (
             slot := self._solve(flow.network, flow.factors, self._meters, demand, applied, flow.v, out, slot)

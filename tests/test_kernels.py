@@ -1,8 +1,10 @@
 """Each control law is written once; its plain and compiled forms must give the same bits."""
 
+import numba
 import pytest
 from cores import play
 
+from common import kernels
 from common.kernels import Engine
 from der_agent.sensing import walsh
 
@@ -20,6 +22,23 @@ def test_plain_equals_compiled(controller):
     settings["links"] = dict.fromkeys(("setpoint", "measurement", "broadcast"), FAULTS)
     plain, compiled = (play(overrides=settings, engine=Engine(flag))[0] for flag in (False, True))
     assert plain.equals(compiled)
+
+
+@pytest.mark.parametrize("within_step", [False, True])
+def test_a_pinned_kernel_always_gets_the_same_types(monkeypatch, within_step):
+    seen = []
+
+    def watched(dispatcher):
+        seen.append(types := set())
+        return lambda *arguments: types.add(tuple(map(numba.typeof, arguments))) or dispatcher(*arguments)
+
+    monkeypatch.setattr(kernels, "_pin", watched)
+    settings = {"start": "16:29", "duration": 300, "profiles.within_step": within_step}
+    settings["links"] = dict.fromkeys(("setpoint", "measurement", "broadcast"), FAULTS)
+    for der, controller in (("pv709", "two-point"), ("pv711", "model-based"), ("pv712", "volt-var")):
+        settings[f"der.{der}.controller"] = controller
+    play("reconfiguration", settings | {"control.controller": "learned"})
+    assert [len(types) for types in seen] == [1] * 11
 
 
 @pytest.mark.parametrize("period", [32, 256])
