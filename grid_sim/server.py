@@ -1,5 +1,6 @@
 """The grid's two clocks: when a step may run, in lock-step and in real time."""
 
+import gc
 import logging
 import time
 from collections.abc import Callable
@@ -81,7 +82,8 @@ class Server:
             if checkpoint:
                 session.checkpoint()
             measurement = session.advance(lag_s)
-            if not on_clock:
+            if grid.step == timed_from:
+                gc.freeze()  # one full collection of what set-up has made takes a tenth of a second
                 origin = time.monotonic()
             checkpoint = session.checkpoint_due and grid.running
             exchange.publish(measurement, checkpoint)
