@@ -86,6 +86,14 @@ def test_the_window_has_sun_a_reference_step_and_binding_voltages(study):
     assert day.settling_s["on"] > 0
 
 
+def test_the_spans_add_up_to_the_run(study):
+    spans = read(study, "paper", "spans").set_index(["voltage_control", "from_h"])
+    day = read(study, "paper").query("part == 'day'").set_index("voltage_control")
+    assert list(spans.loc["on"].index) == [12, 15]
+    assert np.sqrt((spans.nrmse_percent["on"] ** 2).mean()) == pytest.approx(100 * day.nrmse["on"])
+    assert spans.violated_s["off", 15] > 2 * spans.violated_s["on", 15]
+
+
 def test_a_larger_probe_ripples_more(study):
     small, large = read(study, "probe").ripple_kw
     assert large > 2 * small

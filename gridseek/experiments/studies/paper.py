@@ -4,6 +4,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
@@ -23,6 +24,7 @@ from gridseek.result import Result, batches, layout_of, scenario_of
 STATES = {"on": True, "off": False}
 FROM_REPORT = ("feeder", "conditions", "tracking", "batteries", "pv")
 BINS = 1440
+SPAN_H = 3
 
 
 def _settings(state: str, quick: bool) -> dict[str, Any]:
@@ -36,7 +38,7 @@ def cases(quick: bool) -> list[Case]:
 
 def present(outcome: Outcome, quick: bool) -> None:
     folder, noisy = outcome.folder, shared.part(outcome.table, "noise")
-    metrics = (*SCORES, "lowest_pu", "curtailed_kwh")
+    metrics = (*SCORES, "lowest_pu", "curtailed_kwh", "settling_s")
     shared.report(shared.part(outcome.table, "day"), ["voltage_control"], folder / "summary", metrics)
     shared.report(noisy, ["noise"], folder / "noise")
     plots.save(noise.draw(noisy, quick), folder / "noise")
@@ -47,6 +49,9 @@ def present(outcome: Outcome, quick: bool) -> None:
     for name in FROM_REPORT:
         plots.save(report_figure(results["on"], name), folder / name)
     plots.save(_voltages(results), folder / "voltages")
+    spans = pd.concat({state: _spans(result) for state, result in results.items()}, names=["voltage_control"])
+    write_table(spans.reset_index(), folder / "spans")
+    print(spans.to_string(float_format="{:,.2f}".format), end="\n\n")
     if find_spec("cvxpy") is None:
         say(f"note: the distance to the optimum is left out for want of cvxpy; {needs_extra('optimum')}")
         return
@@ -65,6 +70,27 @@ def _result(folder: Path, settings: dict[str, Any]) -> Result:
     if (folder / files.METRICS).exists() and (found := Result(folder)).status in ("completed", "collapsed"):
         return found
     return api.run("paper", out=folder, set=settings, overwrite=True, report=False)
+
+
+def _spans(result: Result) -> pd.DataFrame:
+    """When tracking suffers, and who does the work. Nominal slot."""
+    series, scenario = result.timeseries, scenario_of(result)
+
+    def energy(kind: str, column: str) -> pd.Series:
+        return series[[f"{d.name}_{column}" for d in scenario.der if d.kind == kind]].abs().sum(axis=1) / 3600
+
+    steps = pd.DataFrame(
+        {
+            "nrmse_percent": (100 * (series["p0_kw"] / series["p0_ref_kw"] - 1)) ** 2,
+            "violated_s": series["violation_pu"] > 0,
+            "curtailed_kwh": energy("pv", "available_kw") - energy("pv", "p_kw"),
+            "battery_kwh": energy("battery", "p_kw"),
+            "battery_kvarh": energy("battery", "q_kvar"),
+            "pv_kvarh": energy("pv", "q_kvar"),
+        }
+    )
+    groups = steps.groupby((series["time_s"] // (3600 * SPAN_H) * SPAN_H).astype(int).rename("from_h"))
+    return groups.sum().assign(nrmse_percent=np.sqrt(groups["nrmse_percent"].mean()))
 
 
 def _voltages(results: dict[str, Result]) -> Figure:
