@@ -13,9 +13,7 @@ from benchmarks.tools import fleet, table
 SEEDS = range(5)
 PROFILES = Path(__file__).resolve().parents[2] / "shared" / "data" / "profiles"
 CLOUDY = {"profiles.pv": {"file": str(PROFILES / "pv_cloudy_1s.csv"), "step": "1s", "normalize": "peak"}}
-HOUSES = {
-    "profiles.load": {"file": str(PROFILES / "households_1min.csv"), "combine": "deal", "normalize": "peak"}
-}
+HOUSES = {"file": str(PROFILES / "households_1min.csv"), "combine": "deal"}
 COLUMNS = {
     "NRMSE nominal": ("nrmse", "{:.2%}"),
     "NRMSE applied": ("nrmse_applied", "{:.2%}"),
@@ -85,7 +83,9 @@ def day(rounds: int) -> None:
     }
     if PROFILES.is_dir():
         variants |= {
-            f"{name}, public profiles": CLOUDY | HOUSES | {"control.controller": name}
+            f"{name}, public profiles, by {by}": CLOUDY
+            | {"profiles.load": HOUSES | {"normalize": by}, "control.controller": name}
+            for by in ("mean", "peak")
             for name in ("two-point", "learned")
         }
     runs = _run_all([("paper", settings) for settings in variants.values()])

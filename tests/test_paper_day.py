@@ -59,10 +59,11 @@ def test_it_runs_on_public_profiles(shared_data):
         "load": {
             "file": str(shared_data / "profiles/households_1min.csv"),
             "combine": "deal",
-            "normalize": "peak",
+            "normalize": "mean",
         },
     }
     table, metrics, loop = play(overrides={"profiles": profiles})
     assert (metrics["steps"], metrics["failed_steps"]) == (86_400, 0)
     assert table.pv709_available_kw.max() == pytest.approx(200)
+    assert metrics["nrmse"] < 0.05
     assert_within_limits(table, loop.grid.scenario)
