@@ -7,7 +7,11 @@ from gridseek.experiments.studies import gradient
 from gridseek.experiments.studies.shared import link_cases, link_panels, part, report, window_note
 
 # The meters sample 1/6, 1/2 and 5/6 s into a step: each sub-second level shifts a plan by one more slot.
-LEVELS_S = {"setpoint": (0.1, 0.25, 0.6, 1, 3), "measurement": (2, 10), "broadcast": (1, 2, 3, 5, 10, 30)}
+LEVELS_S = {
+    "setpoint": (0.1, 0.25, 0.6, 1, 3),
+    "measurement": (2, 5, 10, 30),
+    "broadcast": (1, 2, 3, 5, 10, 30),
+}
 QUICK_LEVELS_S = {"setpoint": (0.25,), "measurement": (2,), "broadcast": (5,)}
 
 
