@@ -92,3 +92,21 @@ def test_the_stated_limits_are_the_real_ones():
 @pytest.mark.parametrize("text", blocks("scenario.md", "toml"), ids=lambda text: text.split()[0])
 def test_the_examples_of_the_reference_are_valid(text):
     assert load_scenario({"extends": "paper"} | tomllib.loads(text), deeper=inspect).der
+
+
+def test_the_readmes_python_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(blocks("../README.md", "python")[0], names := {})
+    assert names["result"].metrics["nrmse_applied"] < 0.01
+    assert (tmp_path / "voltages.png").exists()
+
+
+def test_every_link_in_the_docs_leads_somewhere():
+    for page in (DOCS.parent / "README.md", *DOCS.glob("*.md")):
+        for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+            target = page.parent / file if file else page
+            assert target.exists(), (page.name, file)
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
+                slugs = [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]
+                assert anchor in slugs, (page.name, file, anchor)
