@@ -37,11 +37,19 @@ def say(text: str) -> None:
         pass  # whoever was reading has gone; the run has its own log
 
 
+def _fits_a_bar() -> bool:
+    """A container's terminal may have no size, and tqdm then draws nothing."""
+    try:
+        return min(os.get_terminal_size(sys.stderr.fileno())) > 2
+    except (OSError, ValueError, AttributeError):
+        return False
+
+
 class Progress:
     def __init__(self, total: int, done: int, unit: str, shown: bool) -> None:
         self._total, self._unit, self._bar = total, unit, None
         self._next_line = 0.0 if shown else float("inf")
-        if shown and sys.stderr.isatty():
+        if shown and _fits_a_bar():
             from tqdm import tqdm
 
             self._bar = tqdm(total=total, initial=done, unit=unit, dynamic_ncols=True)
