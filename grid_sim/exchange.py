@@ -91,10 +91,7 @@ class Exchange:
                 raise Interrupted("the death of `gridseek run`")
 
     def drain(self) -> None:
-        """Handle what has already come, but no more than honest members could have sent."""
-        for _ in range(8 + 5 * len(self._grid.plans)):
-            if not self.members.receive(bus.NOBLOCK):
-                break
+        self.members.drain()
         self.listen(0)
 
     def part(self, status: str, reason: str) -> None:

@@ -120,6 +120,12 @@ class Members:
                 self._refuse(identity, str(error))
         return True
 
+    def drain(self) -> None:
+        """Handle what has already come, but no more than honest members could have sent."""
+        for _ in range(8 + 5 * len(self._rows)):
+            if not self.receive(bus.NOBLOCK):
+                break
+
     def _refuse(self, identity: bytes, reason: str) -> None:
         reason = wire.printable(reason)
         self._refusals += 1
@@ -194,9 +200,11 @@ class Members:
 
     def roll_call(self) -> None:
         """Remove those whose connection has closed, or has missed its heartbeats."""
-        for member in list(self.by_identity.values()):
-            if self.send(member.identity, {"type": "ping"}) == "gone":
-                self.remove(member, "it was killed, frozen or cut off")
+        gone = [m for m in self.by_identity.values() if self.send(m.identity, {"type": "ping"}) == "gone"]
+        if gone:
+            self.drain()  # their last words may be waiting
+        for member in gone:
+            self.remove(member, "it was killed, frozen or cut off")
         if time.monotonic() - self._window >= 1:
             self._window = time.monotonic()
             self._useless.clear()

@@ -3,7 +3,7 @@
 import signal
 
 import pytest
-from processes import BATTERY, PV, Stage, assert_same_numbers, scenario
+from processes import BATTERY, PV, Stage, assert_same_numbers, scenario, until
 
 import gridseek
 
@@ -128,3 +128,17 @@ def test_an_agents_own_faults_act_as_the_scenarios_would(tmp_path):
     assert_same_numbers(result, gridseek.run(scenario(der=[BATTERY | {"links": {"broadcast": own}}, PV])))
     lost = [result.metrics["agents"][name]["broadcast"]["lost"] for name in ("bat", "pv")]
     assert lost[0] > lost[1] == 0
+
+
+def test_a_member_that_leaves_just_before_the_roll_call_is_not_taken_for_dead(tmp_path):
+    with Stage(tmp_path) as stage:
+        grid = stage.grid(scenario(), start=False)
+        members, peer = grid.members, stage.peer(grid.address)
+        peer.send("hello", protocol=1, role="agent", names=["bat"])
+        until(lambda: members.receive() and members.agents, "its seat")
+        peer.send("leave", reason="it is done")
+        peer.socket.close(linger=1000)
+        until(lambda: members.send(members.agents[0].identity, {"type": "ping"}) == "gone", "its close")
+        members.roll_call()
+        assert (grid.told("agent bat", "it left: it is done"), len(grid.session.incidents)) == (1, 1)
+        grid.start()
