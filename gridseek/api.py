@@ -43,10 +43,15 @@ def run(
     overrides = {
         key: value for key, value in zip(SHORTHANDS.values(), given, strict=True) if value is not None
     }
-    overrides = {key: _plain(value) for key, value in (overrides | dict(set or {})).items()}
+    overrides |= set or {}
+    grid = scenario.get("grid") if isinstance(scenario, Mapping) else None
+    stated = overrides.get("grid.network", grid.get("network") if isinstance(grid, Mapping) else None)
+    if network is None and hasattr(stated, "bus"):
+        network = stated
     scratch = tempfile.TemporaryDirectory(prefix="gridseek-")
     if network is not None:
         overrides["grid.network"] = _network_source(network, Path(scratch.name))
+    overrides = {key: _plain(value) for key, value in overrides.items()}
     folder = Path(scratch.name) / "result" if out is None else Path(out)
     files.ensure_free(folder, overwrite)
     checked = prepare(scenario, overrides)
