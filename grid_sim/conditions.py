@@ -10,6 +10,7 @@ from common.scenario import Profile, Scenario
 from grid_sim import generated
 from grid_sim.networks import own_profiles
 from grid_sim.profiles import load_profile
+from grid_sim.profiles.power import Role
 from grid_sim.series import Series
 from grid_sim.site import Site, collect, names_of, runpp
 
@@ -54,15 +55,19 @@ class Conditions:
         if reference and reference.file:
             solved = bool(site.head) and runpp(net)
             head_mw = net.res_ext_grid.p_mw[site.head].sum() if solved else p_mw.sum()
+            # Where generation balances the load, the base head power says nothing of the feeder's size.
+            plausible_kw = 1000 * np.abs(p_mw).sum() + sum(der.s_kva for der in scenario.der)
             with collect(problems):
                 self.reference = self._series(
-                    reference, "reference", ["reference"], np.array([1000 * head_mw])
+                    reference, "reference", ["reference"], np.array([1000 * head_mw]), plausible_kw
                 )
         elif reference:
             points = np.array(reference.schedule or [(0.0, reference.p0_kw or 0.0)], float)
             self.reference = Series(points[:, 0], points[:, 1:], np.zeros(1, np.intp), np.ones(1), hold=True)
 
-    def _series(self, spec: Profile, role: str, names: list[str], nominal_kw: Array) -> Series:
+    def _series(
+        self, spec: Profile, role: Role, names: list[str], nominal_kw: Array, plausible_kw: float = 0.0
+    ) -> Series:
         scenario = self._scenario
         if spec.generated:
             kw = spec.scale * nominal_kw
@@ -72,7 +77,9 @@ class Conditions:
                 else generated.load_day(scenario.seed, kw)
             )
         assert spec.file is not None
-        series, notes = load_profile(spec, role, names, nominal_kw, scenario.start, scenario.duration)  # type: ignore[arg-type]
+        series, notes = load_profile(
+            spec, role, names, nominal_kw, scenario.start, scenario.duration, plausible_kw
+        )
         self.notes += [note.replace(spec.file, Path(spec.file).name) for note in notes]
         return series
 

@@ -7,6 +7,8 @@ import zipfile
 
 import numpy as np
 import openpyxl
+import pandapower
+import pandapower.networks
 import pandas as pd
 import pytest
 import tomli_w
@@ -14,6 +16,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pydantic import ValidationError
 
+import gridseek
 from common.errors import InputError
 from common.profile_spec import ProfileFile
 from grid_sim.profiles import formats, load_profile, read_delays
@@ -408,3 +411,15 @@ def test_the_spec_survives_toml():
 def test_bad_specs(keys, message):
     with pytest.raises(ValidationError, match=message):
         ProfileFile(**keys)
+
+
+def test_a_feeder_that_feeds_itself_takes_a_reference_of_its_own_size(tmp_path):
+    net = pandapower.networks.case33bw()
+    pandapower.create_sgen(net, 1, p_mw=3.9)
+    battery = {"name": "b", "kind": "battery", "bus": 2, "s_kva": 1000, "capacity_kwh": 1000}
+    table = {"grid": {"network": net}, "der": [battery], "reference": {"file": str(tmp_path / "r.csv")}}
+    (tmp_path / "r.csv").write_text("time,p_kw\n00:00,800\n01:00,800\n")
+    assert gridseek.run(table, duration=2).timeseries.p0_ref_kw.tolist() == [800, 800]
+    (tmp_path / "r.csv").write_text("time,p_kw\n00:00,800000\n01:00,800000\n")
+    with pytest.raises(InputError, match="peaks at 800,000 kW"):
+        gridseek.run(table | {"grid": {}}, set={"grid.network": net})

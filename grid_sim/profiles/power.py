@@ -90,6 +90,7 @@ def check_size(
     nominal_kw: Floats,
     driven: list[int],
     unit: str | None,
+    plausible_kw: float,
 ) -> None:
     """Judge each PV on its own, and loads by their sum, since one house may far exceed its nominal power."""
     if role == "pv":
@@ -105,7 +106,7 @@ def check_size(
     for who, values, peak, most, own in cases:
         if most <= (1.0 if role == "reference" else 0.0):
             continue
-        large = peak > _MOST[role] * most
+        large = peak > max(_MOST[role] * most, plausible_kw)
         if not large and not 0 < peak < _LEAST * own:
             continue
         what = f"peaks at {peak:,.6g} kW{who}, against {most if large else own:,.6g} kW of {_NOMINAL[role]}"

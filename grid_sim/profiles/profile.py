@@ -23,9 +23,18 @@ from grid_sim.series import Series
 
 
 def load_profile(
-    spec: ProfileFile, role: Role, names: Sequence[str], nominal_kw: Floats, start_s: float, duration_s: float
+    spec: ProfileFile,
+    role: Role,
+    names: Sequence[str],
+    nominal_kw: Floats,
+    start_s: float,
+    duration_s: float,
+    plausible_kw: float = 0.0,
 ) -> tuple[Series, list[str]]:
-    """kW for each of `names`, and warnings. The run covers `duration_s` from `start_s` after midnight."""
+    """kW for each of `names`, and warnings. The run covers `duration_s` from `start_s` after midnight.
+
+    No peak up to `plausible_kw` is too large, however small the nominal power.
+    """
     nominal_kw = np.asarray(nominal_kw, np.float64)
     table, line = _open(spec, role, names)
     source = table.source
@@ -43,7 +52,7 @@ def load_profile(
     units = power.column_units(source, samples, role)
     series = _in_kw(source, samples, groups, units, nominal_kw)
     driven = [target for group in groups for target in group.targets]
-    power.check_size(source, samples, series, role, names, nominal_kw, driven, units[0])
+    power.check_size(source, samples, series, role, names, nominal_kw, driven, units[0], plausible_kw)
     power.check_sign(source, samples, series, role, nominal_kw)
     if None in units and not power.normalization(source):
         shared = " in total, shared by nominal power" if any(len(g.targets) > 1 for g in groups) else ""
