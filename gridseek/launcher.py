@@ -79,7 +79,8 @@ class _Run:
         self._bind = launch.bind or (f"ipc://{scratch}/grid" if local else "tcp://127.0.0.1:*")
         on_tcp = self._bind.startswith("tcp:")
         self._broadcast = f"tcp://{bus.host_of(self._bind)}:*" if on_tcp else f"ipc://{scratch}/broadcast"
-        self._lines: queue.SimpleQueue[str] = queue.SimpleQueue()
+        # Not a SimpleQueue, whose timed get waits for ever if a signal is handled past its deadline.
+        self._lines: queue.Queue[str] = queue.Queue()
         self._address, self.started, self.refused = "", False, False
         self._scenario = load_scenario(launch.folder / files.SCENARIO)
         self._earlier = files.read_json(launch.folder / files.METRICS)  # a resumed run has metrics already

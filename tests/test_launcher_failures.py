@@ -1,6 +1,7 @@
 """However `gridseek run` is cut short, it names the cause, leaves no child, and keeps its steps."""
 
 import signal
+import sys
 import time
 
 import pytest
@@ -54,6 +55,28 @@ def test_a_run_that_is_cut_short(tmp_path, record_property, victim, number, stat
     assert cause in launcher.output
     assert cause in (tmp_path / "out/run.log").read_text()
     assert len(result.timeseries) == result.metrics["steps"] >= steps
+
+
+# `gridseek run` on a machine so busy that a signal's handler takes longer than the launcher's wait.
+BUSY = """
+import sys, time
+from common.console import Interrupts
+from gridseek.cli import main
+
+note = Interrupts._note
+Interrupts._note = lambda *arguments: time.sleep(0.2) or note(*arguments)
+sys.exit(main(sys.argv[1:]))
+"""
+
+
+def test_ctrl_c_is_not_lost_on_a_busy_machine(tmp_path, record_property):
+    with Stage(tmp_path) as stage:
+        file = stage.write(scenario(duration="100h"))
+        launcher = stage.start(sys.executable, "-c", BUSY, "run", file, "--out=out")
+        until(lambda: steps_in(tmp_path / "out"), lambda: launcher.output)
+        launcher.signal(signal.SIGINT)
+        assert ended(launcher, record_property) == 1
+    assert gridseek.load(tmp_path / "out").status == "interrupted"
 
 
 def test_a_killed_launcher_leaves_no_child_though_one_hangs(tmp_path, record_property):
