@@ -5,6 +5,8 @@ import subprocess
 import sys
 
 import numpy as np
+import pandapower
+import pandapower.networks
 import pytest
 from cores import battery
 
@@ -58,3 +60,15 @@ def test_a_users_common_py_gets_a_clear_error(tmp_path):
     (tmp_path / "script.py").write_text("import gridseek\n")
     done = subprocess.run([sys.executable, "script.py"], cwd=tmp_path, capture_output=True, text=True)
     assert "common.py hides gridseek's own package 'common'. Rename it" in done.stderr
+
+
+def test_a_feeder_that_feeds_itself_takes_a_reference_of_its_own_size(tmp_path):
+    net = pandapower.networks.case33bw()
+    pandapower.create_sgen(net, 1, p_mw=3.9)
+    battery = {"name": "b", "kind": "battery", "bus": 2, "s_kva": 1000, "capacity_kwh": 1000}
+    table = {"grid": {"network": net}, "der": [battery], "reference": {"file": str(tmp_path / "r.csv")}}
+    (tmp_path / "r.csv").write_text("time,p_kw\n00:00,800\n01:00,800\n")
+    assert gridseek.run(table, duration=2).timeseries.p0_ref_kw.tolist() == [800, 800]
+    (tmp_path / "r.csv").write_text("time,p_kw\n00:00,800000\n01:00,800000\n")
+    with pytest.raises(gridseek.InputError, match="peaks at 800,000 kW"):
+        gridseek.run(table | {"grid": {}}, set={"grid.network": net})

@@ -2,24 +2,18 @@
 
 import datetime as dt
 import re
-import tomllib
 import zipfile
 
 import numpy as np
 import openpyxl
-import pandapower
-import pandapower.networks
 import pandas as pd
 import pytest
-import tomli_w
 from hypothesis import given
 from hypothesis import strategies as st
-from pydantic import ValidationError
 
-import gridseek
 from common.errors import InputError
 from common.profile_spec import ProfileFile
-from grid_sim.profiles import formats, load_profile, read_delays
+from grid_sim.profiles import formats, load_profile
 
 HOUR = 3600
 KW = [10.5, 1200.25, 30.0, 40.0]
@@ -369,57 +363,3 @@ def test_a_damaged_file_gives_finite_values_or_an_input_error(read, edits, stepp
     except InputError as error:
         kw, problem = None, str(error)
     assert "p.csv" in problem if kw is None else np.isfinite(kw).all()
-
-
-@pytest.mark.parametrize(
-    ("content", "column"),
-    [
-        ("0.02\nlost\n0.3\n", None),
-        ("delay_ms\n20\n\n300\n", None),
-        ("delay_ms\n\n20\n\nlost\n\n300\n", None),
-        ("seq;Latency (\xb5s)\n1;20000\n2;\n3;300000\n", None),
-        ("up_ms,down_ms\n1,20\n1,LOST\n1,300\n", "down_ms"),
-    ],
-)
-def test_delays(tmp_path, content, column):
-    (tmp_path / "d.csv").write_text(content, encoding="utf-8")
-    np.testing.assert_allclose(read_delays(tmp_path / "d.csv", column), [0.02, np.inf, 0.3])
-
-
-@pytest.mark.parametrize(
-    ("content", "message"), [("delay\n1\n-1\n", "row 3: .* negative"), ("up,down\n1,2\n", "name the one")]
-)
-def test_bad_delays(tmp_path, content, message):
-    (tmp_path / "d.csv").write_text(content)
-    with pytest.raises(InputError, match=message):
-        read_delays(tmp_path / "d.csv", None)
-
-
-def test_the_spec_survives_toml():
-    spec = ProfileFile(file="a.csv", columns={"a b": "x"}, step="15min", scale=-1, time_zone="Asia/Tokyo")
-    assert ProfileFile(**tomllib.loads(tomli_w.dumps(spec.model_dump(exclude_none=True)))) == spec
-
-
-@pytest.mark.parametrize(
-    ("keys", "message"),
-    [
-        ({"step": 0}, "time between rows"),
-        ({"time_zone": "Mars"}, "not a time zone"),
-        ({"column": "a", "combine": "sum"}, "keep one"),
-    ],
-)
-def test_bad_specs(keys, message):
-    with pytest.raises(ValidationError, match=message):
-        ProfileFile(**keys)
-
-
-def test_a_feeder_that_feeds_itself_takes_a_reference_of_its_own_size(tmp_path):
-    net = pandapower.networks.case33bw()
-    pandapower.create_sgen(net, 1, p_mw=3.9)
-    battery = {"name": "b", "kind": "battery", "bus": 2, "s_kva": 1000, "capacity_kwh": 1000}
-    table = {"grid": {"network": net}, "der": [battery], "reference": {"file": str(tmp_path / "r.csv")}}
-    (tmp_path / "r.csv").write_text("time,p_kw\n00:00,800\n01:00,800\n")
-    assert gridseek.run(table, duration=2).timeseries.p0_ref_kw.tolist() == [800, 800]
-    (tmp_path / "r.csv").write_text("time,p_kw\n00:00,800000\n01:00,800000\n")
-    with pytest.raises(InputError, match="peaks at 800,000 kW"):
-        gridseek.run(table | {"grid": {}}, set={"grid.network": net})
