@@ -42,6 +42,7 @@ def test_every_der_takes_each_controller_and_every_figure_is_shown(tmp_path, mon
     assert summary.nrmse["two-point"] < summary.nrmse["none"]
     assert summary[list(COMPARED)].drop(columns="settling_s").notna().all(axis=None)
     assert pd.isna(summary.settling_s["none"])  # it never reaches the reference
+    assert summary.settling_s["mine.py:Steady"] == 0
     printed, said = capsys.readouterr()
     assert all(METRICS[name].label in printed for name in COMPARED)
     assert "controller keys of bat are replaced" in said

@@ -53,17 +53,21 @@ def test_the_day_is_as_hard_as_promised(controlled):
     assert (sun.diff(120) < -30).any()
 
 
-def test_it_runs_on_public_profiles(shared_data):
+@pytest.mark.parametrize("by", ["mean", "peak"])
+def test_it_runs_on_public_profiles(shared_data, by):
     profiles = {
         "pv": {"file": str(shared_data / "profiles/pv_cloudy_1s.csv"), "step": "1s", "normalize": "peak"},
         "load": {
             "file": str(shared_data / "profiles/households_1min.csv"),
             "combine": "deal",
-            "normalize": "mean",
+            "normalize": by,
         },
     }
     table, metrics, loop = play(overrides={"profiles": profiles})
     assert (metrics["steps"], metrics["failed_steps"]) == (86_400, 0)
     assert table.pv709_available_kw.max() == pytest.approx(200)
-    assert metrics["nrmse"] < 0.05
+    if by == "mean":
+        assert metrics["nrmse"] < 0.05
+    else:  # so little load fills the batteries, which must stop there
+        assert table.bat703_soc_kwh.max() == pytest.approx(30_000)
     assert_within_limits(table, loop.grid.scenario)

@@ -29,7 +29,7 @@ def test_a_result_opens_whole(finished):
 
 def test_its_scenario_repeats_the_run(finished):
     again = gridseek.run(STORED / "finished" / "scenario.toml")
-    pd.testing.assert_frame_equal(again.timeseries, finished.timeseries, atol=1e-6)
+    pd.testing.assert_frame_equal(again.timeseries, finished.timeseries, rtol=0, atol=1e-6)
 
 
 def test_a_killed_run_opens_resumes_and_is_reported(finished, tmp_path):
@@ -38,7 +38,7 @@ def test_a_killed_run_opens_resumes_and_is_reported(finished, tmp_path):
     assert main(["run", f"--resume={folder}", "--embedded"]) == 0
     resumed = gridseek.load(folder)
     assert resumed.metrics["incidents"][0]["time_s"] == 15 * 3600 + 36
-    pd.testing.assert_frame_equal(resumed.timeseries, finished.timeseries, atol=1e-6)
+    pd.testing.assert_frame_equal(resumed.timeseries, finished.timeseries, rtol=0, atol=1e-6)
     assert (folder / "report.html").exists()
 
 
