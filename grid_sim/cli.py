@@ -37,6 +37,7 @@ def result_folder(
     args: argparse.Namespace, prepare: Callable[[str, Mapping[str, Any]], "Scenario"] = _checked
 ) -> Path:
     """The folder to resume, or a new one that holds the checked scenario."""
+    from grid_sim.inputs import bundle
     from gridseek_common.store import folder as files
 
     overrides = options.overrides(args)
@@ -50,7 +51,7 @@ def result_folder(
     source = args.scenario or "paper"
     scenario = prepare(source, overrides)
     folder = Path(args.out) if args.out else files.fresh_name(Path("results"), Path(source).stem)
-    files.create(folder, scenario, args.overwrite)
+    files.create(folder, bundle(scenario), args.overwrite)
     return folder
 
 

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from grid_sim.inputs import bundle
 from gridseek.arguments import KEYS, Arguments
 from gridseek.deploy.launcher import Launch, check_launch, run_processes
 from gridseek.results.result import Result
@@ -86,7 +87,7 @@ def run(
         checked, feeder = prepare(source, overrides)
         if not embedded:
             check_launch(launch, [der.name for der in checked.der])
-        files.create(folder, checked, overwrite)
+        files.create(folder, bundle(checked), overwrite)
         if embedded:
             from gridseek.embedded import run_embedded
 

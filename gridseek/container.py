@@ -61,6 +61,7 @@ def compile_kernels() -> int:
 
 
 def setup(default: str, environment: Mapping[str, str]) -> int:
+    from grid_sim.inputs import bundle
     from gridseek.deploy.compose import service_name
     from gridseek.deploy.mounts import as_mounted
     from gridseek_common.scenario.validation import load_scenario
@@ -82,7 +83,7 @@ def setup(default: str, environment: Mapping[str, str]) -> int:
             "write one for this scenario with `gridseek init --compose`"
         )
     folder = files.fresh_name(RESULTS, Path(source).stem)
-    files.create(folder, scenario)
+    files.create(folder, bundle(scenario))
     _share(folder, owner)
     for seat in SEATS.iterdir():
         _leave(seat / ORDERS, b"null")
@@ -177,7 +178,7 @@ def _deal_keys(scenario: "Scenario", seats: Mapping[str, Path]) -> None:
 
 def _brief_agent(seat: Path, controller: str) -> None:
     """An agent runs no file on the grid's word, so it gets a copy of its own and is told to use that."""
-    from gridseek_common.scenario.documents import files_of
+    from grid_sim.inputs import files_of
 
     orders = ["--subscribe"]
     shutil.rmtree(seat / CODE, ignore_errors=True)

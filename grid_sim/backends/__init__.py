@@ -11,6 +11,8 @@ DEFAULT = "grid_sim.backends.pandapower.backend:Pandapower"  # also for networks
 BACKENDS = dict.fromkeys((".json", ".xlsx", ".m", ".mat"), DEFAULT) | {
     ".dss": "grid_sim.backends.opendss.backend:OpenDss"
 }
+# For formats whose files name further files: the function that lists them. It needs no engine.
+FILE_LISTS = {".dss": "grid_sim.backends.opendss.dss_script:files_of"}
 ENTRY_POINT_GROUP = "gridseek.backends"  # an entry point's name is a suffix, without its dot
 
 
@@ -19,6 +21,12 @@ def backend_for(network: str) -> type[Backend]:
     if suffix and suffix not in BACKENDS and suffix[1:] in plugins.installed(ENTRY_POINT_GROUP):
         return plugins.load(suffix[1:], ENTRY_POINT_GROUP, "back end")
     return plugins.bundled(BACKENDS.get(suffix, DEFAULT))
+
+
+def network_files(path: Path) -> list[Path]:
+    """The file itself, and then all that it names, if it is a network in a format that can name files."""
+    lister = FILE_LISTS.get(path.suffix.lower())
+    return plugins.bundled(lister)(path) if lister else [path]
 
 
 def as_source(network: Any, scratch: Path) -> str:

@@ -4,6 +4,7 @@ import os
 import re
 from pathlib import Path, PureWindowsPath
 
+from grid_sim.inputs import files_of
 from gridseek_common.errors import InputError
 from gridseek_common.scenario import documents
 from gridseek_common.store.files import decode, read_bytes
@@ -21,7 +22,7 @@ def inputs_of(source: str) -> list[Path]:
         if not Path(path).is_file():
             raise InputError(f"{source}: {path}: no such file; check the path")
         if not Path(path).is_relative_to(documents.BUNDLED):  # the image has those
-            found.extend(documents.files_of(Path(path)))
+            found.extend(files_of(Path(path)))
         return path
 
     name, folder = source, Path()

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import gridseek
+from grid_sim.inputs import bundle
 from grid_sim.recording import choice
 from grid_sim.recording.session import Session
 from gridseek.embedded import Loop, run_embedded
@@ -44,9 +45,8 @@ def test_a_smaller_record_has_the_same_metrics_and_a_report(whole, tmp_path):
 
 
 def test_a_killed_run_with_a_smaller_record_opens_and_resumes(whole, tmp_path):
-    files.create(
-        tmp_path, load_scenario("paper", RUN | {"record": {"every": 7, "voltages": False, "ders": False}})
-    )
+    scenario = load_scenario("paper", RUN | {"record": {"every": 7, "voltages": False, "ders": False}})
+    files.create(tmp_path, bundle(scenario))
     with Session(tmp_path, False) as session:
         loop = Loop(session.grid)
         loop.plan()

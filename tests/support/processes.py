@@ -15,6 +15,7 @@ import tomli_w
 import zmq
 
 import gridseek
+from grid_sim.inputs import bundle
 from grid_sim.recording.session import Session
 from grid_sim.server.clocks import Server
 from gridseek_common.scenario.validation import load_scenario
@@ -130,7 +131,7 @@ class Grid:
     """The real server on loopback, in a thread, which saves the imports of a process."""
 
     def __init__(self, folder, table, key, speed):
-        files.create(folder, load_scenario(table))
+        files.create(folder, bundle(load_scenario(table)))
         self.folder, self._listener = folder, bus.Listener(zmq.ROUTER, "tcp://127.0.0.1:*", key, False)
         self.address, self.session = self._listener.address, Session(folder, progress=False)
         self._server = Server(self._listener, self.session, speed, dashboard=False)

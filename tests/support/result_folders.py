@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 
 import gridseek
+from grid_sim.inputs import bundle
 from grid_sim.recording import row as c
 from gridseek.results.reader import layout_of, scenario_of
 from gridseek_common.scenario.schema import Scenario
@@ -33,7 +34,7 @@ def unfinished(folder, rows=None, scenario=None, layout=None):
     """The folder as it is while a run goes on, or after a kill: `eventful`, but for what is given."""
     source = eventful()
     shutil.rmtree(folder, ignore_errors=True)
-    files.create(folder, scenario or scenario_of(source.folder))
+    files.create(folder, bundle(scenario or scenario_of(source.folder)))
     rows = source.timeseries.to_numpy() if rows is None else rows
     (folder / files.JOURNAL).write_bytes(files.JOURNAL_HEADER + rows.tobytes())
     files.write_json(folder / files.LAYOUT, layout or layout_of(source.folder))

@@ -9,14 +9,10 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-import tomli_w
-
 from gridseek_common import plugins
 from gridseek_common.errors import InputError, suggest
 from gridseek_common.limits import MAX_SCENARIO_BYTES
-from gridseek_common.scenario.dss_script import Script
 from gridseek_common.scenario.profiles import SOURCES
-from gridseek_common.scenario.schema import Scenario
 from gridseek_common.store.files import decode, read_bytes
 
 log = logging.getLogger("gridseek")
@@ -193,34 +189,6 @@ def _enter(holder: Any, part: str, key: str) -> list[Any]:
     if not chosen:
         raise InputError(f"{key}: there is no {part!r}; {suggest(part, names)}")
     return chosen
-
-
-def files_of(path: Path) -> list[Path]:
-    """A file that a scenario names, and then those that it needs in turn."""
-    if path.suffix.lower() == ".dss":
-        return Script(path).files
-    return [path, *plugins.companions(path)] if path.suffix == ".py" else [path]
-
-
-def bundle(scenario: Scenario) -> dict[str, bytes]:
-    """The resolved scenario and a copy of each file it names, by relative path: all that a run needs."""
-    table = scenario.model_dump(exclude_none=True)
-    files: dict[str, bytes] = {}
-    names: dict[str, str] = {}
-
-    def include(path: str) -> str:
-        if path not in names:
-            needed = files_of(Path(path))
-            top = os.path.commonpath([file.parent for file in needed])
-            content = {file.relative_to(top).as_posix(): read_bytes(file) for file in needed}
-            taken = any(f"inputs/{name}" in files for name in content)
-            folder = f"inputs/{len(names)}" if taken else "inputs"
-            files.update({f"{folder}/{name}": data for name, data in content.items()})
-            names[path] = f"{folder}/{next(iter(content))}"
-        return names[path]
-
-    map_paths(table, include)
-    return files | {"scenario.toml": tomli_w.dumps(table).encode()}
 
 
 def unbundle(files: Mapping[str, bytes], folder: Path) -> Path:

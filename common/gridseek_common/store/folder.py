@@ -3,7 +3,7 @@
 import json
 import shutil
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -12,8 +12,7 @@ import numpy as np
 
 from gridseek_common.errors import InputError
 from gridseek_common.kernels import Array
-from gridseek_common.scenario.documents import bundle, unbundle
-from gridseek_common.scenario.schema import Scenario
+from gridseek_common.scenario.documents import unbundle
 from gridseek_common.store.files import decode, read_bytes, remove, write_atomic
 from gridseek_common.system import locked
 
@@ -66,10 +65,9 @@ def ensure_resumable(folder: Path) -> None:
         pass
 
 
-def create(folder: Path, scenario: Scenario, overwrite: bool = False) -> None:
-    """Start a result: the resolved scenario and a copy of its inputs. Overwriting removes only our files."""
+def create(folder: Path, files: Mapping[str, bytes], overwrite: bool = False) -> None:
+    """Start a result with `files`, a scenario's bundle. Overwriting removes only our files."""
     ensure_free(folder, overwrite)
-    files = bundle(scenario)
     try:
         folder.mkdir(parents=True, exist_ok=True)
         with claim(folder):

@@ -11,11 +11,11 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+from grid_sim.backends.opendss import dss_script
+from grid_sim.backends.opendss.dss_script import Parameter, Script, Statement, quoted
 from grid_sim.backends.opendss.engine import DSSException, Engine, properties, reason
 from grid_sim.backends.opendss.watchers import check_devices, mend, mended
 from gridseek_common.errors import InputError, suggest
-from gridseek_common.scenario import dss_script
-from gridseek_common.scenario.dss_script import Parameter, Script, Statement, quoted
 from gridseek_common.store.files import read_bytes
 
 OPTIONS = {

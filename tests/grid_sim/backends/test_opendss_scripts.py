@@ -9,11 +9,12 @@ from engine import BASES, SMALL, Alone, small
 from hypothesis import given
 from hypothesis import strategies as st
 
+from grid_sim.backends.opendss import dss_script
 from grid_sim.backends.opendss.engine import Engine
 from grid_sim.feeder import Feeder
+from grid_sim.inputs import bundle
 from gridseek_common.errors import InputError
-from gridseek_common.scenario import dss_script
-from gridseek_common.scenario.documents import bundle, unbundle
+from gridseek_common.scenario.documents import unbundle
 from gridseek_common.scenario.validation import load_scenario
 
 

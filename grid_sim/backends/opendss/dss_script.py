@@ -216,6 +216,11 @@ class Script:
         return None
 
 
+def files_of(master: Path) -> list[Path]:
+    """The master script, and then every file that it needs."""
+    return Script(master).files
+
+
 def text_of(data: bytes, path: Path) -> str:
     """Comments in any code page do no harm, and neither does the end mark of DOS."""
     try:
