@@ -17,6 +17,7 @@ COPY der_agent der_agent
 COPY grid_sim grid_sim
 COPY gridseek gridseek
 RUN pip install --no-deps .
+ENV NUMBA_CPU_NAME=generic NUMBA_CACHE_DIR=/opt/gridseek/share/gridseek/kernels
 RUN /opt/gridseek/bin/python -P -m gridseek.container compile
 
 FROM python:3.11-slim
@@ -24,6 +25,8 @@ COPY --from=build /opt/gridseek /opt/gridseek
 ENV PATH=/opt/gridseek/bin:/usr/local/bin:/usr/bin:/bin PYTHONUNBUFFERED=1 OPENBLAS_NUM_THREADS=1
 # The user has no home, so every cache goes to /tmp.
 ENV HOME=/tmp XDG_CACHE_HOME=/tmp/cache NUMBA_CACHE_DIR=/tmp/cache/numba MPLCONFIGDIR=/tmp/cache/matplotlib
+# As in the build, so that the compiled kernels fit any processor.
+ENV NUMBA_CPU_NAME=generic
 USER 65532:65532
 WORKDIR /tmp
 CMD ["gridseek", "--help"]

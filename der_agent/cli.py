@@ -1,6 +1,7 @@
 """`gridseek agent`."""
 
 import argparse
+import functools
 import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -23,11 +24,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     # More names than a command line holds, for `gridseek run`, and the coordinator's own socket, for Compose.
     parser.add_argument("--more-names", type=Path, help=argparse.SUPPRESS)
     parser.add_argument("--subscribe", action="store_true", help=argparse.SUPPRESS)
+    # From whoever has filled numba's cache for this agent.
+    parser.add_argument("--cached", action="store_true", help=argparse.SUPPRESS)
 
 
 def main(args: argparse.Namespace) -> int:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     from der_agent.controllers.plugins import check
+    from der_agent.engines import start_numba
     from der_agent.host.shell import ControllerError, Shell
     from gridseek_common.transport.client import GridLine
     from gridseek_common.transport.keys import read_key
@@ -39,17 +43,17 @@ def main(args: argparse.Namespace) -> int:
     check([args.controller] if args.controller else [])
     names = args.name + (args.more_names.read_text("utf-8").split("\n") if args.more_names else [])
     hello = {"role": "agent", "names": names, "packed": True} | ({} if args.subscribe else {"relay": "raw"})
+    if args.cached:
+        start_numba()
     with GridLine(args.connect, key, args.insecure, args.patience, hello, "route", "tick") as line:
-        shell = Shell(
-            line, len(names), key, args.insecure, lambda config: _adjusted(config, args.controller, faults)
-        )
+        adjust = functools.partial(_adjusted, controller=args.controller, faults=faults)
+        shell = Shell(line, len(names), key, args.insecure, adjust, args.cached)
         try:
             shell.serve()
         except ControllerError as error:
             line.parting |= {"failed": True, "reason": printable(str(error))}
-            if (
-                options.PARENT_VARIABLE not in os.environ or not line.seated
-            ):  # or else the grid tells the user
+            grid_tells_the_user = options.PARENT_VARIABLE in os.environ and line.seated
+            if not grid_tells_the_user:
                 raise
     return 0
 

@@ -5,6 +5,7 @@
 
 import argparse
 import importlib
+import importlib.util
 import json
 import os
 import shutil
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 
 SERVICE_ID = 65532  # the image's user and group
 PROJECT, RESULTS, SEATS, SEAT = Path("/project"), Path("/results"), Path("/seats"), Path("/seat")
+KERNELS = Path(sys.prefix, "share", "gridseek", "kernels")  # the Dockerfile has `compile` fill it
 KEY, ORDERS, CODE = "member.key", "orders.json", "code"
 DASHBOARD_PORT = 8050
 FINISH_S = 300.0  # for the grid to write the result, once it has ended the run
@@ -35,29 +37,36 @@ FINISH_S = 300.0  # for the grid to write the result, once it has ended the run
 
 def main(argv: Sequence[str]) -> int:
     service, *arguments = argv
-    if service == "setup":
-        return command(lambda: setup(arguments[0], os.environ))
     if service == "compile":
         return command(compile_kernels)
     if service == "dashboard":
         return command(lambda: dashboard(arguments))
+    _take_kernels()
+    if service == "setup":
+        return command(lambda: setup(arguments[0], os.environ))
     return command(lambda: member(service, arguments))
 
 
 def compile_kernels() -> int:
-    """While the Docker image is built, so that no `docker compose up` waits for the compiler."""
+    """Fill numba's cache while the image is built, so that no `docker compose up` waits for the compiler."""
+    import gridseek
     from der_agent.engines import precompile
-    from grid_sim.core import Simulator
-    from gridseek_common.compiling import images
     from gridseek_common.scenario.control import CONTROLLERS
     from gridseek_common.scenario.validation import load_scenario
 
-    if images.supported():
-        Simulator(load_scenario("paper"))
-        for name in CONTROLLERS:
-            precompile(load_scenario("paper", {"control.controller": name}))
-        images.ship()
+    gridseek.run("paper", duration=10)
+    if importlib.util.find_spec("dss"):
+        gridseek.run("paper-unbalanced", duration=10)
+    for name in CONTROLLERS:
+        if not precompile(load_scenario("paper", {"control.controller": name})):
+            return 1
     return 0
+
+
+def _take_kernels() -> None:
+    """numba reads only a cache that it may write to, and the image is read-only."""
+    if KERNELS.is_dir() and (cache := os.environ.get("NUMBA_CACHE_DIR")):
+        shutil.copytree(KERNELS, cache, dirs_exist_ok=True)
 
 
 def setup(default: str, environment: Mapping[str, str]) -> int:
@@ -90,7 +99,7 @@ def setup(default: str, environment: Mapping[str, str]) -> int:
     _deal_keys(scenario, seats)
     _leave(seats["grid"] / ORDERS, json.dumps([f"--resume={folder}", *clock]).encode())
     for der in scenario.der:
-        _brief_agent(seats[keys.agent(der.name)], scenario.controller_of(der))
+        _brief_agent(seats[keys.agent(der.name)], scenario, scenario.controller_of(der))
     say(f"the result goes to results/{folder.name}")
     return 0
 
@@ -176,11 +185,14 @@ def _deal_keys(scenario: "Scenario", seats: Mapping[str, Path]) -> None:
         _leave(seats[name] / KEY, key.model_dump_json(indent=1).encode())
 
 
-def _brief_agent(seat: Path, controller: str) -> None:
+def _brief_agent(seat: Path, scenario: "Scenario", controller: str) -> None:
     """An agent runs no file on the grid's word, so it gets a copy of its own and is told to use that."""
+    from der_agent.engines import gains_from_numba
     from grid_sim.inputs import files_of
 
     orders = ["--subscribe"]
+    if KERNELS.is_dir() and gains_from_numba([controller], scenario.steps, len(scenario.der)):
+        orders.append("--cached")
     shutil.rmtree(seat / CODE, ignore_errors=True)
     if ".py:" in controller:
         file, _, name = controller.rpartition(":")

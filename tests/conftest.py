@@ -21,7 +21,7 @@ gc.set_threshold(50_000)
 
 
 def pytest_sessionstart(session):
-    """Compile once, on all cores, what each of several workers would else compile for itself."""
+    """Compile once what each of several workers would else compile for itself."""
     if session.config.getoption("numprocesses", None) and not hasattr(session.config, "workerinput"):
         others = {"pv709": "learned", "pv711": "model-based", "pv712": "volt-var", "pv713": "none"}
         settings = [f"--set=der.{der}.controller={name}" for der, name in others.items()]

@@ -1,8 +1,8 @@
 """One source for each inner loop, run as plain Python or compiled by numba.
 
-The grid, embedded runs and hosts of many agents compile it. A small agent process must stay small, so it
-loads an image that was compiled before, or else runs the plain form. A kernel keeps to operations that round
-alike in both forms, so both give the same bits.
+The grid and embedded runs compile it. An agent process loads it from numba's cache, or else runs the plain
+form (`der_agent/engines.py`). A kernel keeps to operations that round alike in both forms, so both give the
+same bits.
 
 Kernels read their data by name, in either form:
 
@@ -23,19 +23,17 @@ from typing import Any, TypeVar, cast
 import numpy as np
 from numpy.typing import NDArray
 
+from gridseek_common.compiling.marks import kernel, pick, specialised
+
+__all__ = [
+    "COMPILED", "PLAIN", "Array", "Engine", "Floats", "Ints",
+    "as_numbers", "clip", "dtype_of", "kernel", "pick", "specialised", "total",
+]  # fmt: skip
+
 Array = NDArray[np.float64]
 Floats = MutableSequence[float]
 Ints = MutableSequence[int]
-F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
-
-_KERNELS: set[Callable[..., Any]] = set()
-
-
-def kernel(function: F) -> F:
-    """Mark a function as compilable. It may call other kernels, by their bare names."""
-    _KERNELS.add(function)
-    return function
 
 
 @kernel
@@ -49,21 +47,10 @@ def clip(value: float, low: float, high: float) -> float:
     return low if value < low else high if value > high else value
 
 
-def specialised(loop: F, part: Callable[..., Any]) -> F:
-    """Mark a loop that is defined inside a function, around the kernel `part`. Each gets its own name."""
-    loop.__qualname__ = f"{loop.__name__}_{part.__module__}_{part.__qualname__}".replace(".", "_")
-    return kernel(loop)
+def _machine_code(function: Callable[..., T], arguments: Sequence[Any]) -> Callable[..., T]:
+    from gridseek_common.compiling import jit  # a plain agent never loads numba
 
-
-def pick(bundles: Sequence[T], n: int) -> T:
-    """The bundle of member `n`. Compiled, `bundles` is one bundle whose fields have a row for each member."""
-    if isinstance(bundles, tuple):  # with NUMBA_DISABLE_JIT
-        return cast(T, type(bundles)(*(field[n] for field in cast(Any, bundles))))
-    return bundles[n]
-
-
-def is_kernel(value: object) -> bool:
-    return callable(value) and value in _KERNELS
+    return jit.compiled(function, arguments)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,44 +58,36 @@ class Engine:
     """Gives kernels and their data the form in which they run fastest."""
 
     compiled: bool
-    may_compile: bool = True
-    """If not, kernels come only from cached images, and `bound` raises `NoImage` for one that has none."""
 
-    def function(self, function: F) -> F:
+    def function(self, function: Callable[..., T]) -> Callable[..., T]:
+        """A kernel for arguments of any types. Finding those takes some microseconds on each call."""
         if not self.compiled:
             return function
-        from gridseek_common.compiling import jit
-
-        return jit.dispatcher(function)
+        return lambda *arguments: _machine_code(function, arguments)(*arguments)
 
     def pinned(self, function: Callable[..., T]) -> Callable[..., T]:
-        """`function`, for a caller whose arguments always have the types and layouts of its first call."""
+        """A kernel for a caller whose arguments always have the types and layouts of its first call."""
         if not self.compiled:
             return function
-        from gridseek_common.compiling import jit
+        code: Callable[..., T] | None = None
 
-        return jit.pin(function)
+        def call(*arguments: Any) -> T:
+            nonlocal code
+            code = code or _machine_code(function, arguments)
+            return code(*arguments)
 
-    def bound(
-        self, function: Callable[..., Any], *fixed: Any, like: tuple[Any, ...] = ()
-    ) -> Callable[..., Any]:
-        """`function` on data that stays where it is. Each call adds numbers of the types in `like`.
+        return call
 
-        It may return nothing, a truth value or a number below 256.
+    def bound(self, function: Callable[..., T], *fixed: Any, like: tuple[Any, ...] = ()) -> Callable[..., T]:
+        """A kernel on data that stays where it is. It is compiled at once, and is the fastest to call.
+
+        Args:
+            function: The kernel.
+            *fixed: Its first arguments, which are the same objects on every call.
+            like: An example of each further argument. These are numbers, which each call gives.
         """
-        if not self.compiled:
-            return functools.partial(function, *fixed)
-        from gridseek_common.compiling import ahead, images
-
-        def at_once() -> Callable[..., Any]:
-            try:
-                return images.bind(function, fixed, like, self.may_compile)
-            except images.NoImage:
-                if not self.may_compile:
-                    raise
-            return functools.partial(self.pinned(function), *fixed)
-
-        return ahead.bind(function, fixed, like, at_once) if self.may_compile else at_once()
+        code = _machine_code(function, (*fixed, *like)) if self.compiled else function
+        return functools.partial(code, *fixed)
 
     def rows(self, array: NDArray[Any]) -> Any:
         """The array's own memory, to be read and written a number at a time."""
@@ -126,7 +105,6 @@ class Engine:
 
 
 COMPILED, PLAIN = Engine(compiled=True), Engine(compiled=False)
-PRECOMPILED = Engine(compiled=True, may_compile=False)
 
 
 @functools.cache

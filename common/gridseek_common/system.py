@@ -6,10 +6,8 @@ keeps the number of its dead parent. Each branch tests `sys.platform` itself, wh
 reads.
 """
 
-import ctypes
 import errno
 import functools
-import mmap
 import os
 import re
 import shlex
@@ -17,9 +15,7 @@ import signal
 import subprocess
 import sys
 import sysconfig
-import threading
 import time
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path, PurePath
@@ -30,7 +26,6 @@ from gridseek_common.terminal.options import PARENT_VARIABLE
 T = TypeVar("T")
 READER_S = 5.0  # how long a reader or a virus scanner may hold one of our files on Windows
 _LOCKED_BYTE = 2**31 - 2  # Windows lets nobody else touch a locked byte, so it lies far beyond the content
-_SIGNAL_AT_PARENTS_DEATH = 1  # PR_SET_PDEATHSIG
 _LONGEST_SOCKET_FOLDER = 80  # a socket's path has at most 103 bytes on macOS
 
 
@@ -123,66 +118,6 @@ def cores() -> int:
         return len(os.sched_getaffinity(0))
     else:
         return os.cpu_count() or 1
-
-
-def may_fork() -> bool:
-    """Whether a copy of this process is safe, and has a core to run on. A copy has no other thread."""
-    return sys.platform == "linux" and cores() > 1 and threading.active_count() == 1
-
-
-def fork(work: Callable[[], object], keep: Sequence[int] = ()) -> int:
-    """Run `work` in a silent copy of this process, and return its number. Its exit status is 0 if it is done.
-
-    The copy dies with this process, and holds none of its files, locks and sockets but those in `keep`.
-    """
-    if sys.platform == "linux":
-        parent, mask = os.getpid(), signal.pthread_sigmask(signal.SIG_BLOCK, (signal.SIGINT, signal.SIGTERM))
-        try:
-            with warnings.catch_warnings(action="ignore"):  # about the idle threads of numerical libraries
-                pid = os.fork()
-            if pid == 0:
-                status = 1
-                try:
-                    ctypes.CDLL(None).prctl(_SIGNAL_AT_PARENTS_DEATH, signal.SIGKILL)
-                    nothing = os.open(os.devnull, os.O_RDWR)
-                    for number in {*map(int, os.listdir("/proc/self/fd"))} - {nothing, *keep}:
-                        os.dup2(nothing, number)
-                    if os.getppid() == parent:
-                        work()
-                        status = 0
-                finally:
-                    os._exit(status)
-            return pid
-        finally:
-            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
-    else:
-        raise OSError(errno.ENOSYS, "no copies of a process")
-
-
-def await_fork(pid: int, patient: bool) -> bool:
-    """Whether the copy did its work. One that has been stopped, or is not waited for, is killed."""
-    if sys.platform == "linux":
-        with suppress(ChildProcessError):  # where SIGCHLD is ignored
-            ended, status = os.waitpid(pid, os.WUNTRACED if patient else os.WNOHANG)
-            if ended and not os.WIFSTOPPED(status):
-                return status == 0
-            os.kill(pid, signal.SIGKILL)
-            os.waitpid(pid, 0)
-    return False
-
-
-def runs_images() -> bool:
-    """Whether `compiling.images` knows this system's machine code and calling convention."""
-    return sys.platform == "linux" and os.uname().machine == "x86_64" and sys.maxsize > 2**32
-
-
-def make_executable(start: int, length: int) -> bool:
-    """Turn pages of memory from writable to executable. A security policy may forbid it."""
-    if sys.platform == "linux":
-        rights = mmap.PROT_READ | mmap.PROT_EXEC
-        return not ctypes.CDLL(None).mprotect(ctypes.c_void_p(start), ctypes.c_size_t(length), rights)
-    else:
-        return False
 
 
 def out_of_ctrl_c() -> dict[str, Any]:

@@ -33,9 +33,19 @@ class Shell:
         key: Key | None,
         insecure: bool,
         adjust: Callable[[AgentConfig], AgentConfig],
+        cached: bool = False,
     ) -> None:
+        """
+        Args:
+            line: To the grid.
+            size: How many agents this process hosts.
+            key: Its own, for the coordinator's socket.
+            insecure: Whether that socket may lie beyond loopback without a key.
+            adjust: Changes what the grid tells an agent to what its command line says.
+            cached: Whether to load compiled kernels from numba's cache.
+        """
         self._line, self._size, self._key, self._insecure, self._adjust = line, size, key, insecure, adjust
-        self._engine = PLAIN
+        self._cached, self._engine = cached, PLAIN
         self._welcomes: list[Message] = []
         self._waiting: deque[Message] = deque()
         self._agents: Agents | None = None
@@ -99,7 +109,7 @@ class Shell:
             raise InputError(wire.NOT_UNDERSTOOD) from None
         self._close_feed()
         self._configs = [self._adjust(config) for config in configs]
-        self._engine = engine_for(self._configs)
+        self._engine = engine_for(self._configs, self._cached)
         try:
             self._agents = restore(self._configs, [each["state"] for each in self._welcomes], self._engine)
         except RunError as error:

@@ -3,11 +3,9 @@
 import argparse
 import dataclasses
 from collections.abc import Mapping
-from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from gridseek_common import forks
 from gridseek_common.errors import InputError
 from gridseek_common.terminal import options
 from gridseek_common.terminal.console import say
@@ -52,17 +50,14 @@ def main(args: argparse.Namespace) -> int:
         )
     if not args.quiet:
         say("  0% preparing the run")
-    with forks.allowed(), ExitStack() as stack:
-        return _run(args, stack)
+    return _run(args)
 
 
-def _run(args: argparse.Namespace, stack: ExitStack) -> int:
-    from der_agent.engines import precompile
+def _run(args: argparse.Namespace) -> int:
     from grid_sim.cli import result_folder
     from gridseek.api import prepare
     from gridseek.deploy.children import Children
     from gridseek.deploy.launcher import Launch, check_launch, run_processes
-    from gridseek.results.reporter import report, reporter
     from gridseek.results.summary import conclude
     from gridseek_common.scenario.schema import Scenario
     from gridseek_common.scenario.validation import load_scenario
@@ -79,7 +74,6 @@ def _run(args: argparse.Namespace, stack: ExitStack) -> int:
         args.insecure,
     )
 
-    write_report = stack.enter_context(reporter()) if args.embedded else report
     inspected = []  # the feeder that checked a new scenario can run it too
 
     def launchable(scenario: Scenario) -> Scenario:
@@ -91,8 +85,6 @@ def _run(args: argparse.Namespace, stack: ExitStack) -> int:
         scenario, feeder = prepare(source, overrides)
         if args.embedded:
             inspected.append(feeder)
-            if forks.possible():  # the agents' kernels then compile beside the grid's
-                precompile(scenario)
         return launchable(scenario)
 
     folder = result_folder(args, checked)
@@ -113,6 +105,6 @@ def _run(args: argparse.Namespace, stack: ExitStack) -> int:
         else:
             run_processes(dataclasses.replace(launch, folder=folder))
         grace_s = VIEWER_GRACE_S
-        return conclude(folder, write_report)
+        return conclude(folder)
     finally:
         viewer.close(grace_s)

@@ -15,7 +15,7 @@ from pathlib import Path
 
 import zmq
 
-from der_agent.engines import COMPILE_FROM, precompile
+from der_agent.engines import gains_from_numba, precompile
 from grid_sim.cli import STARTED
 from gridseek.deploy.children import Children, fate
 from gridseek_common import system
@@ -161,15 +161,18 @@ class _Run:
         launch, connect = self._launch, f"--connect={bus.on_host(self._address, '127.0.0.1')}"
         arguments = [connect, f"--bind={self._broadcast}", *self._security("coordinator")]
         self._children.start("the coordinator", "coordinator", arguments)
-        if launch.agents_per_process < COMPILE_FROM:  # while the grid loads its network
-            precompile(self._scenario)
-        external = set(launch.external)
+        external, size = set(launch.external), launch.agents_per_process
         names = [name for name in self._ders if name not in external]
-        for first in range(0, len(names), launch.agents_per_process):
-            group = names[first : first + launch.agents_per_process]
+        groups = [names[first : first + size] for first in range(0, len(names), size)]
+        gaining = [self._gains_from_numba(group, len(groups)) for group in groups]
+        cached = any(gaining) and precompile(self._scenario)  # while the grid loads its network
+        for number, group in enumerate(groups):
             arguments = [connect, f"--name={group[0]}", *self._security(keys.agent(group[0]))]
+            if cached and gaining[number]:
+                arguments.append("--cached")
             if len(group) > 1:  # a command line on Windows holds 32,767 characters
-                (listed := Path(self._scratch, f"names-{first}")).write_text("\n".join(group[1:]), "utf-8")
+                listed = Path(self._scratch, f"names-{number}")
+                listed.write_text("\n".join(group[1:]), "utf-8")
                 arguments.append(f"--more-names={listed}")
             label = f"agent {group[0]}" + (f" with {len(group) - 1} more" if len(group) > 1 else "")
             self._children.start(label, "der_agent", arguments)
@@ -177,6 +180,10 @@ class _Run:
         for name in dict.fromkeys(launch.external):
             say(f"The seat of {name} is free. Fill it with:")
             print(f"  {self._command(name, socket.gethostname())}", flush=True)
+
+    def _gains_from_numba(self, group: Sequence[str], processes: int) -> bool:
+        controllers = [self._scenario.controller_of(self._ders[name]) for name in group]
+        return gains_from_numba(controllers, self._scenario.steps, processes)
 
     def _judge(self) -> tuple[str, str] | None:
         if self._interrupts.cause:

@@ -13,7 +13,6 @@ from gridseek.report.sheet import arrange, image
 from gridseek.report.strokes import notice
 from gridseek.results.reader import metrics_of
 from gridseek_common.errors import InputError, suggest
-from gridseek_common.forks import Fork
 from gridseek_common.store import folder as files
 from gridseek_common.store.files import write_atomic
 
@@ -40,29 +39,15 @@ def figure(folder: Path, metrics: Mapping[str, Any], name: str) -> Figure:
 def write_report(folder: Path) -> Path:
     """Write report.html and figures/<name>.png into the result's folder, and return the page's path."""
     digest, path = Digest(folder, metrics_of(folder)), folder / files.REPORT
-    paths = {name: folder / files.FIGURES / f"{name}.png" for name in FIGURES if digest.has(name)}
-
-    def save(names: list[str]) -> None:
-        for name in names:
-            write_atomic(paths[name], image(_draw(digest, name)))
-
+    images = {name: image(_draw(digest, name)) for name in FIGURES if digest.has(name)}
     try:
         (folder / files.FIGURES).mkdir(exist_ok=True)
-        ours, theirs = list(paths)[1::2], list(paths)[::2]
-        fork = Fork(lambda: save(theirs))
-        save(ours)
-        if not fork.done():
-            save(theirs)
-        images = {name: png.read_bytes() for name, png in paths.items()}
+        for name, png in images.items():
+            write_atomic(folder / files.FIGURES / f"{name}.png", png)
         write_atomic(path, page(digest, images).encode(errors="replace"))
     except OSError as error:
         raise InputError(f"{path}: cannot be written ({error.strerror}); copy the result elsewhere") from None
     return path
-
-
-def warm_up() -> None:
-    """Load what matplotlib loads only with its first figure."""
-    image(notice("ready"))
 
 
 def _draw(digest: Digest, name: str) -> Figure:

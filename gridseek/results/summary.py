@@ -1,10 +1,8 @@
 """The end of a command: the report, the metrics on the terminal, and the exit status."""
 
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from gridseek.results.reporter import report
 from gridseek.results.shortfall import shortfall, unmet_kwh
 from gridseek_common.store import folder as files
 from gridseek_common.system import quote
@@ -51,13 +49,15 @@ def describe(metrics: dict[str, Any]) -> str:
     return "\n".join([*lines, *(f"warning: {printable(text)}" for text in metrics.get("warnings", []))])
 
 
-def conclude(folder: Path, write_report: Callable[[Path], Path] = report) -> int:
+def conclude(folder: Path) -> int:
     """A run that was cut short gets no report, so that the command ends at once."""
     metrics = files.read_json(folder / files.METRICS)
     quoted = quote(folder)
     if "versions" in metrics:
         print(describe(metrics), flush=True)
     if metrics["status"] in ("completed", "collapsed"):
+        from gridseek.report import write_report  # matplotlib is slow to load
+
         print(f"report: {write_report(folder)}")
     else:
         say(

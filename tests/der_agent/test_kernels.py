@@ -10,7 +10,7 @@ import pytest
 from cores import play
 
 from der_agent.controllers.probes import coin, walsh
-from gridseek_common.compiling import images, jit
+from gridseek_common.compiling import jit
 from gridseek_common.kernels import Engine
 
 FAULTS = {"delay": 1, "jitter": 1.5, "loss": 0.1, "duplicate": 0.1}
@@ -32,15 +32,15 @@ def test_plain_equals_compiled(controller):
 @pytest.mark.parametrize("within_step", [False, True])
 @pytest.mark.parametrize("scenario", ["reconfiguration", "paper-unbalanced"])
 def test_a_pinned_kernel_always_gets_the_same_types(monkeypatch, scenario, within_step):
-    """Where there are no images, a bound kernel is pinned too."""
-    seen, pin, bind = [], jit.pin, images.bind
+    """Machine code does not check its arguments."""
+    seen, compiled = [], jit.compiled
 
-    def watched(compiled):
-        seen.append(types := set())
-        return lambda *arguments: types.add(tuple(map(numba.typeof, arguments))) or compiled(*arguments)
+    def watched(function, examples):
+        code, types = compiled(function, examples), {tuple(map(numba.typeof, examples))}
+        seen.append(types)
+        return lambda *arguments: types.add(tuple(map(numba.typeof, arguments))) or code(*arguments)
 
-    monkeypatch.setattr(jit, "pin", lambda function: watched(pin(function)))
-    monkeypatch.setattr(images, "bind", lambda *arguments: watched(bind(*arguments)))
+    monkeypatch.setattr(jit, "compiled", watched)
     settings = {"start": "16:29", "duration": 300, "profiles.within_step": within_step}
     settings["links"] = dict.fromkeys(("setpoint", "measurement", "broadcast"), FAULTS)
     for der, controller in (("pv709", "two-point"), ("pv711", "model-based"), ("pv712", "volt-var")):

@@ -1,1 +1,1 @@
-"""From kernels to machine code: through numba, or through images that a process can load without it."""
+"""From kernels to machine code, through numba and its cache."""

@@ -1,20 +1,32 @@
-"""Kernels compiled by numba. Importing this module imports numba."""
+"""Kernels compiled by numba, and kept in its cache. Importing this module imports numba.
+
+This is the one module that uses a private name of numba: the option `_nrt`.
+"""
 
 import functools
+import hashlib
 import logging
 import operator
-import os
-from collections.abc import Callable
+import pickle
+import threading
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from types import FunctionType
 from typing import Any
 
 import numba
+import numpy as np
 from numba import types
+from numba.core.compiler import Compiler
 from numba.extending import lower_builtin, register_jitable, type_callable
 
-from gridseek_common.compiling.sources import cache_folder, checksum, makes_arrays, uses
-from gridseek_common.kernels import is_kernel, pick
+from gridseek_common.compiling.fingerprint import fingerprint, kernels_of, names_in, uses
+from gridseek_common.compiling.marks import pick
 
 log = logging.getLogger("gridseek")
+_OWN_SOURCE = Path(__file__).read_bytes()  # the options and `pick` below are part of all machine code
+_COMPILING = threading.Lock()
+_cache_faults: list[str] = []
 
 
 def _rows(typing: Any, bundles: Any) -> list[Any]:
@@ -39,50 +51,114 @@ def _lower_pick(context: Any, builder: Any, signature: Any, arguments: Any) -> A
     return context.make_tuple(builder, signature.return_type, picked)
 
 
-def options(function: Callable[..., Any]) -> dict[str, Any]:
+def compiled(function: Callable[..., Any], arguments: Sequence[Any]) -> Callable[..., Any]:
+    """The machine code of a kernel, from the cache if it is there.
+
+    Args:
+        function: The kernel.
+        arguments: An example of each argument. The result does not check its arguments' types, as that takes
+            longer than a small kernel. So give it only arrays of the same types and layouts as these.
+    """
+    if numba.config.DISABLE_JIT:
+        return function
+    signature = tuple(map(numba.typeof, arguments))
+    with _COMPILING:
+        return _dispatcher(function, signature).overloads[signature].entry_point
+
+
+def cache_works() -> bool:
+    """Whether another process will find in the cache all that this one has compiled."""
+    return not _cache_faults
+
+
+@functools.cache
+def _dispatcher(function: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
+    """numba's object for the kernel, with this one signature compiled. A faulty cache costs only time."""
+    for callee in kernels_of(function)[1:]:
+        _register(callee)
+    twin = _named_for_cache(function, signature)
+    make = functools.partial(numba.njit, twin, pipeline_class=_AnnouncingCompiler, **_options(function))
+    try:
+        dispatcher = make(cache=True)
+    except RuntimeError:  # how numba says that it has tried all its folders
+        _note_fault("numba finds no folder that it may write to")
+        dispatcher = make()
+    try:
+        _compile(dispatcher, signature)
+    except OSError as error:
+        _note_fault(f"{dispatcher.stats.cache_path}: {error.strerror}")
+        if not dispatcher.signatures:  # or else it has compiled, and only the writing failed
+            dispatcher = make()
+            dispatcher.compile(signature)
+    return dispatcher
+
+
+def _compile(dispatcher: Any, signature: tuple[Any, ...]) -> None:
+    try:
+        dispatcher.compile(signature)
+    except (EOFError, pickle.UnpicklingError):  # a file of the cache is cut short, as after a power cut
+        dispatcher.recompile()  # which empties the cache of this kernel
+        dispatcher.compile(signature)
+
+
+def _named_for_cache(function: Callable[..., Any], signature: tuple[Any, ...]) -> Callable[..., Any]:
+    """A copy of the function, with a hash in its name. numba names the files of its cache after that.
+
+    The hash covers the signature too. numba keeps all signatures of one name in one index, which two
+    processes that compile at the same time can mix up.
+    """
+    digest = hashlib.sha256(_OWN_SOURCE)
+    for part in (*fingerprint(function), *map(_describe_type, signature)):
+        digest.update(part.encode())
+    twin = FunctionType(
+        function.__code__, function.__globals__, None, function.__defaults__, function.__closure__
+    )
+    twin.__qualname__ = f"{function.__name__}_{digest.hexdigest()[:16]}"
+    return twin
+
+
+def _describe_type(kind: Any) -> str:
+    """numba's own name for a named tuple leaves out the names of its fields."""
+    if isinstance(kind, types.BaseTuple):
+        return f"{kind}{getattr(kind, 'fields', '')}({', '.join(map(_describe_type, kind))})"
+    return str(kind)
+
+
+def _options(function: Callable[..., Any]) -> dict[str, Any]:
     """A kernel that makes no array needs no reference counts, which would cost more than its arithmetic."""
-    for value in filter(is_kernel, uses(function)):
-        _register(value)
-    return {"error_model": "numpy", "_nrt": makes_arrays(function), "no_cfunc_wrapper": True}
+    makes_arrays = any(map(_may_make_arrays, kernels_of(function)))
+    return {"error_model": "numpy", "_nrt": makes_arrays, "no_cfunc_wrapper": True}
+
+
+@functools.cache
+def _may_make_arrays(function: Callable[..., Any]) -> bool:
+    return "copy" in names_in(function.__code__) or any(value is np for value in uses(function))
 
 
 @functools.cache
 def _register(function: Callable[..., Any]) -> None:
     """Let compiled code call `function`."""
-    register_jitable(**options(function))(function)
+    register_jitable(**_options(function))(function)
+
+
+class _AnnouncingCompiler(Compiler):
+    """numba's usual compiler. It is used only for what the cache lacks, so it can explain the wait."""
+
+    def define_pipelines(self) -> Any:
+        _announce()
+        return super().define_pipelines()
 
 
 @functools.cache
-def announce() -> None:
+def _announce() -> None:
     log.info("compiling the inner loops; this takes some seconds, and happens once after an install")
 
 
-@functools.cache
-def dispatcher(function: Callable[..., Any]) -> Any:
-    """numba's own cache misses edits to a callee in another file, so the checksum names the cache."""
-    folder = cache_folder() / f"{checksum(function):08x}"
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError:
-        return numba.njit(**options(function))(function)
-    config: Any = numba.config
-    before, config.CACHE_DIR = config.CACHE_DIR, str(folder)
-    try:
-        return numba.njit(cache=os.access(folder, os.W_OK), **options(function))(function)
-    finally:
-        config.CACHE_DIR = before
-
-
-def pin(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Looking up the arguments' types on each call costs numba more than a small kernel itself."""
-    compiled, entry = dispatcher(function), None
-    if compiled is function:  # NUMBA_DISABLE_JIT
-        return function
-
-    def call(*arguments: Any) -> Any:
-        nonlocal entry
-        if entry is None:
-            entry = compiled.compile(tuple(map(numba.typeof, arguments)))
-        return entry(*arguments)
-
-    return call
+def _note_fault(cause: str) -> None:
+    if not _cache_faults:
+        log.warning(
+            "compiled code cannot be kept (%s), so every run compiles again; "
+            "make room there, or name another folder in NUMBA_CACHE_DIR",
+            cause,
+        )
+    _cache_faults.append(cause)

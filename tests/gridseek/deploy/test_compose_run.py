@@ -18,7 +18,6 @@ from test_compose import ROOT, as_compose_reads
 
 import gridseek
 from gridseek.deploy.compose import service_name, write_compose
-from gridseek_common.compiling import images
 from gridseek_common.store.folder import claim
 from gridseek_common.system import locked
 
@@ -189,7 +188,6 @@ def test_the_services_give_the_embedded_runs_numbers(engine):
     engine.finish()
     assert engine.network.log("page").endswith("completed\n")
 
-    assert ("compiling" in engine.network.log("grid")) != images.supported()
     (folder,) = engine.results()
     composed, embedded = gridseek.load(folder), gridseek.run(**options)
     assert (composed.status, composed.metrics["incidents"]) == ("completed", [])
