@@ -10,17 +10,18 @@ import numpy as np
 
 from grid_sim.hardware.sessions import SessionTable
 from gridseek_common import bundles, plugins
+from gridseek_common.devices.feasible import project
 from gridseek_common.devices.kinds import KINDS, by_kind, resolved
-from gridseek_common.devices.seam import Der, Physics, Stay, Surroundings, Weather
+from gridseek_common.devices.seam import ANY_KW, Der, Offer, Physics, Stay, Surroundings, Weather
 from gridseek_common.devices.sessions import SessionFile
 from gridseek_common.errors import InputError, RunError, collect
-from gridseek_common.kernels import COMPILED, Array, Engine, Ints, specialised
+from gridseek_common.kernels import COMPILED, Array, Engine, Ints, clip, kernel, specialised
 from gridseek_common.scenario.schema import Scenario
 
 
 @dataclass(slots=True)
 class Room:
-    """An `Offer`, as a record."""
+    """An `Offer` and a `Gate`, as a record."""
 
     p_min_kw: float = 0.0
     p_max_kw: float = 0.0
@@ -28,6 +29,20 @@ class Room:
     safe_kw: float = 0.0
     soc_kwh: float = 0.0
     idle: bool = False
+    gate_min_kw: float = -ANY_KW
+    gate_max_kw: float = ANY_KW
+    reactive: bool = True
+    asked_kw: float = 0.0  # what came to the gate
+
+
+@kernel
+def gated(room: Room, s_max: float, p: float, q: float) -> tuple[float, float]:
+    """What the device delivers where its inverter would deliver (p, q)."""
+    room.asked_kw = p
+    if room.gate_min_kw <= p <= room.gate_max_kw:
+        return p, q
+    p = clip(p, room.gate_min_kw, room.gate_max_kw)
+    return project(p, q, p, p, s_max, 1.0)
 
 
 class Group(NamedTuple):
@@ -41,7 +56,7 @@ class Group(NamedTuple):
 
 @functools.cache
 def _stepper(kind: Any) -> Callable[..., None]:
-    offer, move_on = kind.offer, kind.move_on
+    offer, move_on, gate, hear = kind.offer, kind.move_on, kind.gate, kind.hear
 
     def step(group: Group, given: Array, applied: Array, row: int, time_s: float, moved: bool) -> None:
         """Make the offers for row `row` of `given`. If `moved`, first go through the step before it."""
@@ -51,9 +66,13 @@ def _stepper(kind: Any) -> Callable[..., None]:
                 p_kw = applied[i, 0], applied[i, 2], applied[i, 4]
                 for k, value in enumerate(move_on(device, p_kw, time_s - 1, given[row - 1, -1, n])):
                     group.recorded[i, k] = value
+                hear(device, group.rooms[i][-1].asked_kw, time_s - 1, given[row - 1, -1, n])
             for sample in range(given.shape[1]):
                 room, made = group.rooms[i][sample], offer(device, time_s, given[row, sample, n])
                 room.p_min_kw, room.p_max_kw, room.preferred_kw, room.safe_kw, room.soc_kwh, room.idle = made
+                room.gate_min_kw, room.gate_max_kw, room.reactive = gate(
+                    device, time_s, given[row, sample, n]
+                )
 
     return specialised(step, offer)
 
@@ -112,7 +131,7 @@ class _Kind:
     def check_offers(self) -> None:
         """A user's kind is held to the contract as it runs."""
         for i, der in self.unproven:
-            p_min, p_max, *_ = offer = cast(Any, self.group.rooms[i][0]).item()
+            p_min, p_max, *_ = offer = cast(Any, self.group.rooms[i][0]).item()[: len(Offer._fields)]
             within = p_min <= p_max and p_min <= der.s_kva and p_max >= -der.s_kva
             if not (within and all(map(math.isfinite, offer))):
                 raise RunError(

@@ -19,7 +19,7 @@ import numpy as np
 from pydantic import AfterValidator, Field, field_serializer, model_validator
 
 from gridseek_common.devices.sessions import SessionFile
-from gridseek_common.kernels import Array, Floats
+from gridseek_common.kernels import Array, Floats, kernel
 from gridseek_common.links.settings import Links, Span
 from gridseek_common.scenario.hardware import InverterSettings
 from gridseek_common.scenario.params import Params
@@ -47,6 +47,18 @@ class Offer(NamedTuple):
     """The energy that it holds, for controllers to see; 0 if it has none."""
     idle: bool = False
     """It is switched off, so it gives no reactive power either."""
+
+
+class Gate(NamedTuple):
+    """What a device delivers in a step, whatever it is told. Unlike an offer, controllers do not see it."""
+
+    p_min_kw: float
+    p_max_kw: float
+    reactive: bool
+    """Whether it gives reactive power."""
+
+
+ANY_KW = 1e9  # beyond every rating
 
 
 class Stay(NamedTuple):
@@ -106,6 +118,15 @@ class Physics:
         Returns a number for each of `columns`.
         """
         raise NotImplementedError
+
+    @kernel
+    def gate(self, time_s: float, given: Floats) -> Gate:
+        """Only a device that cannot follow every setpoint within its offer needs its own."""
+        return Gate(-ANY_KW, ANY_KW, True)
+
+    @kernel
+    def hear(self, asked_kw: float, time_s: float, given: Floats) -> None:
+        """Follows `move_on`, with the power that the device would have delivered without its gate."""
 
 
 class Storage(NamedTuple):
@@ -195,6 +216,10 @@ class Der(Section):
         if (value := getattr(self, key, None)) is not None:
             return float(value)
         return self.s_kva if key == "p_kw" else self.defaults[key]
+
+    @property
+    def gives_reactive(self) -> bool:
+        return True
 
     def storage(self) -> Storage | None:
         """Its store at the start, if it can give and take energy freely."""
