@@ -40,6 +40,8 @@ class Telemetry:
     safe_kw: float = 0.0  # the power that it gives when nobody steers it
     flow_p: float = 0.0  # only with a model: how the most loaded branch that it affects answers p and q,
     flow_q: float = 0.0  # as a vector of length 1
+    v_low_pu: float = 0.0  # the lowest and the highest voltage at its terminal, of which `v_pu` is the mean;
+    v_high_pu: float = 0.0  # both are 0 from a grid of an earlier release
 
 
 @dataclass(slots=True)
@@ -61,9 +63,11 @@ class Plan:
     stale: float = 0.0
     duplicated: float = 0.0
     delay_sum: float = 0.0
+    given_up: float = 0.0  # 1 + the number of the worst broken constraint that it has given up, or 0
 
 
 TELEMETRY_WIDTH = 12  # protocol 1 fixes a telemetry row; the later fields travel beside it
+FIRST_EXTRA_WIDTH, FIRST_PLAN_WIDTH = 4, 15  # what every grid that gridseek's agent can join knows
 EXTRA_WIDTH, PLAN_WIDTH = len(fields(Telemetry)) - TELEMETRY_WIDTH, len(fields(Plan))
 
 

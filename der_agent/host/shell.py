@@ -3,6 +3,7 @@
 import logging
 from collections import deque
 from collections.abc import Callable
+from typing import Any
 
 from der_agent.core import Agents
 from der_agent.engines import engine_for
@@ -10,7 +11,14 @@ from der_agent.host.feed import LONGEST_BACKLOG, Feed, Reader
 from der_agent.host.saved_state import restore, save
 from gridseek_common.errors import InputError, PeerError, RunError
 from gridseek_common.kernels import PLAIN
-from gridseek_common.messages import EXTRA_WIDTH, TELEMETRY_WIDTH, AgentConfig
+from gridseek_common.messages import (
+    EXTRA_WIDTH,
+    FIRST_EXTRA_WIDTH,
+    FIRST_PLAN_WIDTH,
+    PLAN_WIDTH,
+    TELEMETRY_WIDTH,
+    AgentConfig,
+)
 from gridseek_common.transport import bus, wire
 from gridseek_common.transport.client import GridLine
 from gridseek_common.transport.keys import Key
@@ -19,6 +27,7 @@ from gridseek_common.transport.wire import Message
 
 log = logging.getLogger("gridseek")
 ROW_WIDTH = TELEMETRY_WIDTH + EXTRA_WIDTH
+NO_TELEMETRY = [0.0] * ROW_WIDTH
 
 
 class ControllerError(RunError):
@@ -53,6 +62,7 @@ class Shell:
         self._reader: Reader | None = None
         self._configs: list[AgentConfig] = []
         self._run, self._step, self._realtime = -1, -1, False
+        self._plan_width = PLAN_WIDTH
 
     def serve(self) -> None:
         """Returns only by the exception with which the line ends."""
@@ -80,14 +90,16 @@ class Shell:
                 if self._engine.compiled and width == ROW_WIDTH:  # numpy is slow in a process that just woke
                     tick["rows"] = wire.checked(tick["table"], self._size * ROW_WIDTH)
                     return True
-                rows = wire.floats(tick["table"], self._size, max(width, ROW_WIDTH))[:, :ROW_WIDTH]
+                rows = wire.floats(tick["table"], self._size, width).tolist()
             except PeerError:
                 return False
-            tick["rows"] = rows if self._engine.compiled else rows.tolist()
-            return True
-        extra = tick.get("extra", ())
-        tick["rows"] = [(row + more)[:ROW_WIDTH] for row, more in zip(tick["telemetry"], extra, strict=False)]
-        return len(tick["telemetry"]) == len(extra) == self._size and min(map(len, extra)) >= EXTRA_WIDTH
+        elif len(tick["telemetry"]) == len(tick.get("extra", ())) == self._size:
+            rows = [row + extra for row, extra in zip(tick["telemetry"], tick["extra"], strict=True)]
+        else:
+            return False
+        # A grid of another release may know more columns, or fewer.
+        tick["rows"] = [(row + NO_TELEMETRY)[:ROW_WIDTH] for row in rows]
+        return min(map(len, rows)) >= TELEMETRY_WIDTH + FIRST_EXTRA_WIDTH
 
     def _close_feed(self) -> None:
         if self._feed:
@@ -116,6 +128,7 @@ class Shell:
             raise ControllerError(str(error)) from error
         self._reader = Reader(message["run"], self._configs, self._line.dropped)
         self._run, self._realtime = message["run"], message["realtime"]
+        self._plan_width = message.get("plan_width", FIRST_PLAN_WIDTH)
 
     def _route(self, message: Message) -> None:
         if not self._reader:
@@ -161,12 +174,15 @@ class Shell:
                 self._send_states(agents, step)
         except RunError as error:
             raise ControllerError(str(error)) from error
-        if "table" in tick and self._engine.compiled:
-            self._line.send({"type": "plan", "step": step, "rows": (), "table": rows.tobytes()})
-        else:
-            self._line.send(
-                {"type": "plan", "step": step, "rows": rows.tolist() if self._engine.compiled else rows}
-            )
+        self._line.send({"type": "plan", "step": step} | self._for_the_wire(rows, packed="table" in tick))
+
+    def _for_the_wire(self, rows: Any, packed: bool) -> Message:
+        """The plans, with no more columns than the grid knows."""
+        if not self._engine.compiled:
+            return {"rows": [row[: self._plan_width] for row in rows]}
+        if self._plan_width < PLAN_WIDTH:
+            rows = rows[:, : self._plan_width]
+        return {"rows": (), "table": rows.tobytes()} if packed else {"rows": rows.tolist()}
 
     def _send_states(self, agents: Agents, step: int) -> None:
         for part, state in enumerate(save(agents, self._configs)):

@@ -135,7 +135,7 @@ class Server:
         """Returns how late the step starts. Deadlines are absolute, so lateness does not add up."""
         overrun = time.monotonic() > deadline
         while (left_s := deadline - time.monotonic()) > 0.002:
-            held_s = max(0.0, self._exchange.held_until - time.monotonic())
+            held_s = max(0.0, self._exchange.ticks.held_until - time.monotonic())
             self._exchange.listen(min(left_s - 0.001, ROLL_CALL_S, held_s))
         time.sleep(max(0.0, left_s))
         self._exchange.drain()

@@ -1,18 +1,24 @@
-"""What the grid says to its members during a run, and what it makes of their answers."""
+"""The grid's side of one step on sockets: it publishes a measurement, asks for plans, and listens.
+
+    publish  --measurement-->  coordinator  --broadcast-->  agents, directly or through `Relay`
+    ask      --`Ticks`------>  agents       --plans------>  `Plans`, which hands them to the grid
+
+`Members` knows who is connected. The clocks decide when to stop listening and run the next step.
+"""
 
 import logging
-import math
-import struct
 import time
 from collections.abc import Iterable
 from typing import Any
 
 from grid_sim.recording.session import Session
 from grid_sim.server.members import Member, Members
-from grid_sim.server.relay import PLACES, Relay
+from grid_sim.server.plans import NO_FAULTS, Plans
+from grid_sim.server.relay import Relay
+from grid_sim.server.ticks import Ticks
 from gridseek_common.errors import PeerError, RunError
-from gridseek_common.links.faults import has_faults, longest_delay_s
-from gridseek_common.messages import PLAN_WIDTH, TELEMETRY_WIDTH, Measurement
+from gridseek_common.links.faults import has_faults
+from gridseek_common.messages import Measurement
 from gridseek_common.scenario.control import CONTROLLERS
 from gridseek_common.system import orphaned
 from gridseek_common.terminal import launched
@@ -22,44 +28,45 @@ from gridseek_common.transport.wire import Message
 
 log = logging.getLogger("gridseek")
 ROLL_CALL_S = 0.25
-LONGEST_WAIT_S = 1e6
-PLAN_ROW, NO_RECORD = struct.Struct(f"{PLAN_WIDTH}d"), [0.0] * PLAN_WIDTH
-DEAF, SENT = PLACES["deaf"], PLACES["sent"]
-SILENT_TICKS = (
-    64  # an agent that has answered none of so many gets one a second, so that its queue stays short
-)
+PARTING_S, HASTY_PARTING_S = 3.0, 0.7  # for the members' last messages, after a whole run and after a fault
 KINDS_OF_DROP = 100  # members name their own kinds, so the table needs a bound
-NO_FAULTS = "{} ran without the scenario's {} faults, by its own counts; it should {}"
 
 
 class Interrupted(Exception):
-    pass
+    """The run must stop between two steps. The text names the cause."""
 
 
 class Exchange:
+    """
+    Attributes:
+        members: Who holds which seat.
+        relay: The broadcasts for agents that have only the grid's socket.
+        ticks: The requests for plans.
+        interrupts: Ctrl-C and SIGTERM, which `listen` raises as `Interrupted`.
+        waiting: The members whose plan or state for this step is still due.
+        started: Whether the first step has been asked for. From then on, arrivals are incidents.
+        roll_call_at: When the connections were last tested, on the monotonic clock in seconds.
+        coordinator_changed_at: Likewise, when a coordinator last came or went.
+        measurement_link: The totals of that link, from the coordinator's last message.
+    """
+
     def __init__(self, listener: bus.Listener, session: Session, realtime: bool) -> None:
         self._session, self._grid, self._rules = session, session.grid, session.scenario.membership
         self._socket, self._realtime = listener.socket, realtime
         self.members = Members(listener, session, realtime, self._on_message, self._on_change)
+        self.relay = Relay(self._grid.agent_configs, session.members.get("relay"), self.members.run)
+        self.ticks, self._plans = Ticks(self._grid, self.members, self.relay), Plans(session, self.relay)
         self.interrupts = Interrupts()
-        self.started = self._ending = False
-        self.waiting: set[Member] = set()  # those whose plan or state for this step is due
+        self.waiting: set[Member] = set()
+        self.started = False
         self.roll_call_at = self.coordinator_changed_at = time.monotonic()
         self.measurement_link: Any = None
-        self._measurement: Message | None = None
-        self._deaf: set[Member] = set()
-        self.relay = Relay(self._grid.agent_configs, session.members.get("relay"), self.members.run)
-        self._relayed: dict[Member, None] = {}  # the agents that get broadcasts in their ticks
-        self._held: list[Member] = []  # those of them whose tick waits for its broadcast...
-        self.held_until = math.inf  # ...but no longer than this
-        self._untold: list[Member] = []  # of the end
-        self._tick: Message = {}
-        self._telemetry = self._grid.telemetry.copy()
-        # Views of the memory, as numpy takes long over a few numbers.
-        self._plans, self._plan_steps = self._grid.plans.data, self._grid.plan_steps.data
-        self._plan_bytes = self._plans.cast("B")
+        self._measurement: Message | None = None  # the last one, for a coordinator that returns
+        self._ending = False
+        self._untold: list[Member] = []  # those that have not yet been told of the end
 
     def publish(self, measurement: Measurement, checkpoint: bool) -> None:
+        """Send a step's measurement. With `checkpoint`, the coordinator must answer with its state."""
         step, valid, p0_ref_kw, values = measurement
         self._measurement = {
             "type": "measurement",
@@ -69,8 +76,8 @@ class Exchange:
             "values": values.tobytes(),
             "checkpoint": checkpoint,
         }
-        self._release()
-        if self._relayed:
+        self.ticks.release()
+        if self.ticks.relayed:
             self._measurement["relay"] = True
         self.waiting.clear()
         began = time.monotonic()
@@ -89,60 +96,27 @@ class Exchange:
         return True
 
     def ask(self, checkpoint: bool, wait_s: float) -> None:
-        step, agents, self._telemetry = self._grid.step, self.members.agents, self._grid.telemetry.copy()
-        wait_s = min(wait_s, LONGEST_WAIT_S)
-        self._tick = {"type": "tick", "step": step, "wait_s": wait_s, "checkpoint": checkpoint}
-        self.waiting.update(agents)
-        if not self._relayed:
-            self._send_ticks(agents)
-            return
-        self._send_ticks([agent for agent in agents if not agent.relay])
-        self._held, self.held_until = list(self._relayed), time.monotonic() + wait_s
+        """Ask the agents for the next step's plans. The arguments are those of `Ticks.begin`."""
+        self.waiting.update(self.members.agents)
+        self.ticks.begin(checkpoint, wait_s)
+        if not self._broadcast_is_coming():
+            self.ticks.release()
+
+    def _broadcast_is_coming(self) -> bool:
+        """In lock-step, a lost coordinator is waited for."""
         coordinator = self.members.seats.get("coordinator")
-        comes = coordinator.relay if coordinator else not self._realtime
-        if (
-            not (comes and self._measurement and "relay" in self._measurement)
-            or self.relay.newest >= step - 1
-        ):
-            self._release()
-
-    def _release(self) -> None:
-        """Send the ticks that were held for a broadcast."""
-        if self._held:
-            held, self._held, self.held_until = self._held, [], math.inf
-            self.relay.turn(self._tick["step"])
-            self._send_ticks([agent for agent in held if agent in self._relayed])
-
-    def _send_ticks(self, agents: list[Member]) -> None:
-        tick, telemetry, step, ticks = self._tick, self._telemetry, self._tick["step"], []
-        for agent in agents:
-            relayed = self.relay.for_tick(agent, step) if agent.relay else None
-            agent.asked, agent.unanswered = step, agent.unanswered + 1
-            if agent.unanswered > SILENT_TICKS:
-                if time.monotonic() - agent.ticked_at < 1:
-                    continue
-                agent.ticked_at = time.monotonic()
-            rows = telemetry[agent.places]
-            own: Message = (
-                {"telemetry": (), "table": rows.tobytes()}
-                if agent.packed
-                else {
-                    "telemetry": rows[:, :TELEMETRY_WIDTH].tolist(),
-                    "extra": rows[:, TELEMETRY_WIDTH:].tolist(),
-                }
-            )
-            ticks.append((agent.identity, wire.encode(tick | own | relayed if relayed else tick | own)))
-        for identity, data in ticks:  # back to back, so that ZeroMQ's thread wakes for several at once
-            self.members.send_encoded(identity, data)
+        will_relay = bool(coordinator.relay) if coordinator else not self._realtime
+        was_asked_to = self._measurement is not None and "relay" in self._measurement
+        return will_relay and was_asked_to and self.relay.newest < self._grid.step - 1
 
     def listen(self, timeout_s: float | None = None) -> None:
-        """Handle one message or wait a moment; now and then see who is still there."""
+        """Handle one message, if it comes within `timeout_s` seconds. Now and then see who is still there."""
         if timeout_s is None or self._socket.poll(int(1000 * timeout_s)):
             self.members.receive()
         if self.interrupts.cause and not self._ending:
             raise Interrupted(self.interrupts.cause)
-        if (now := time.monotonic()) >= self.held_until:
-            self._release()
+        if (now := time.monotonic()) >= self.ticks.held_until:
+            self.ticks.release()
         if now - self.roll_call_at >= ROLL_CALL_S:
             self.roll_call_at = now
             self.members.roll_call()
@@ -156,56 +130,32 @@ class Exchange:
                 raise Interrupted("the death of `gridseek run`")
 
     def drain(self) -> None:
+        """Handle the messages that have already come."""
         self.members.drain()
         self.listen(0)
 
     def part(self, status: str, reason: str) -> None:
         """Tell everyone that it is over, and give them a moment to answer with their counts."""
-        self._ending, deadline = True, time.monotonic() + (3 if status == "completed" else 0.7)
+        self._ending = True
+        deadline = time.monotonic() + (PARTING_S if status == "completed" else HASTY_PARTING_S)
         stop = {"type": "stop", "status": status, "reason": wire.printable(reason)}
-        self._held, self.held_until, self._untold = [], math.inf, list(self.members.by_identity.values())
+        self.ticks.forget()
+        self._untold = list(self.members.by_identity.values())
         while self.members.by_identity and time.monotonic() < deadline:
             self._untold = [member for member in self._untold if self.members.send(member.identity, stop)]
             self.listen()
         for agent in self.members.agents:
-            self._note_missed_faults(agent)
+            self._plans.close(agent)
         self.members.count_unknown_keys()
 
     def _on_message(self, member: Member, message: Message) -> None:
-        if message["type"] != "plan":
+        if message["type"] == "plan":
+            self._plans.take(member, message)
+            if member.answered == member.asked:
+                self.waiting.discard(member)
+        else:
             handlers = {"state": self._keep_state, "broadcast": self._pass_on, "leave": self._let_go}
             handlers[message["type"]](member, message)
-            return
-        step, rows = message["step"], message["rows"]
-        if not member.answered < step <= member.asked:
-            raise PeerError("replayed")
-        if member.packed and "table" in message:
-            self._take_table(member, message["table"])
-        elif len(rows) == len(member.rows):
-            for at, row in zip(member.rows, rows, strict=True):
-                PLAN_ROW.pack_into(self._plans, at * PLAN_ROW.size, *row, *NO_RECORD[len(row) :])
-        else:
-            raise PeerError("malformed")
-        if len(member.rows) == 1:
-            self._plan_steps[member.rows[0]] = step
-        else:
-            self._grid.plan_steps[member.places] = step
-        member.answered, member.plans, member.unanswered = step, member.plans + 1, 0
-        if member.relay == "faulted":
-            self.relay.record(member, step, self._grid.plans)
-        if step == member.asked:
-            self.waiting.discard(member)
-        if (self._plans[member.rows[0], DEAF] > 0) != (member in self._deaf):
-            self._deaf ^= {member}
-            deaf = "hears no broadcast; ramping to its safe setpoint"
-            self._session.incident(str(member), deaf if member in self._deaf else "hears broadcasts again")
-
-    def _take_table(self, member: Member, table: bytes) -> None:
-        if len(member.rows) == 1:
-            start = member.rows[0] * PLAN_ROW.size
-            self._plan_bytes[start : start + PLAN_ROW.size] = wire.checked(table, PLAN_WIDTH)
-        else:
-            self._grid.plans[member.places] = wire.floats(table, len(member.rows), PLAN_WIDTH)
 
     def _pass_on(self, member: Member, broadcast: Message) -> None:
         if member.role != "coordinator":
@@ -217,15 +167,15 @@ class Exchange:
         wire.checked(broadcast["ids"], width if broadcast["layout"] else 0)
         self.relay.receive(broadcast)
         if step == self._grid.step - 1:
-            self._release()
+            self.ticks.release()
 
     def _keep_state(self, member: Member, message: Message) -> None:
-        step, part = stamp = message["step"], message["part"]
+        step, part = message["step"], message["part"]
         if part >= (1 if member.role == "coordinator" else len(member.rows)):
             raise PeerError("malformed")
-        if stamp <= member.saved or step > self._grid.step:
+        if (step, part) <= member.saved or step > self._grid.step:
             raise PeerError("replayed")
-        member.saved = stamp
+        member.saved = step, part
         if member.role == "coordinator":
             self._session.keep(coordinator=message["state"])
             if step == self._grid.step:
@@ -251,17 +201,6 @@ class Exchange:
             raise RunError(reason)
         self.members.remove(member, f"it left: {reason}")
 
-    def _note_missed_faults(self, agent: Member) -> None:
-        """An agent that applies its link's faults counts, in its plans, the broadcasts sent on that link."""
-        configs = self._grid.agent_configs
-        if agent.relay == "faulted" or agent in self._deaf:
-            return
-        delay_s = longest_delay_s(self._grid.coordinator_config.path)  # before it there is nothing to count
-        if agent.plans > delay_s + 2 and any(
-            not self._plans[row, SENT] and any(map(has_faults, configs[row].paths)) for row in agent.rows
-        ):
-            self._session.note(NO_FAULTS.format(agent, "broadcast", 'say `relay`: "faulted" in its hello'))
-
     def _note_no_relay(self, agents: Iterable[Member]) -> None:
         coordinator = self.members.seats.get("coordinator")
         if coordinator and not coordinator.relay and any(agent.relay == "faulted" for agent in agents):
@@ -269,27 +208,33 @@ class Exchange:
 
     def _on_change(self, member: Member, cause: str) -> None:
         self.waiting.discard(member)
-        if cause and member.rows:
-            self._note_missed_faults(member)
-            self._relayed.pop(member, None)
-        elif member.rows and member.relay:
-            self._relayed[member] = None
-        self._deaf.discard(member)
-        if self._ending and not cause:
+        if member.role == "coordinator":
+            self.coordinator_changed_at = time.monotonic()
+        if cause:
+            self._on_loss(member, cause)
+        else:
+            self._on_arrival(member)
+
+    def _on_arrival(self, member: Member) -> None:
+        if member.role == "agent" and member.relay:
+            self.ticks.relayed[member] = None
+        if self._ending:
             self._untold.append(member)
         if self._ending or member.role == "dashboard":
             return
-        if member.role == "coordinator":
-            self.coordinator_changed_at = time.monotonic()
-        if not cause and member.role == "coordinator":
-            self._note_no_relay(self._relayed)
-        elif not cause:
-            self._note_no_relay([member])
-        if cause:
-            self._session.incident(str(member), f"is lost: {cause}")
-            if member.rows and self.started and self._rules.on_loss == "stop" and not self._realtime:
-                raise RunError(f'{member} is lost ({cause}), and membership.on_loss is "stop"')
-        elif self.started:
+        self._note_no_relay(self.ticks.relayed if member.role == "coordinator" else [member])
+        if self.started:
             self._session.incident(str(member), "has joined", logging.INFO)
             if member.role == "coordinator":
                 self._offer()
+
+    def _on_loss(self, member: Member, cause: str) -> None:
+        if member.role == "agent":
+            self._plans.close(member)
+            self.ticks.relayed.pop(member, None)
+        if self._ending or member.role == "dashboard":
+            return
+        self._session.incident(str(member), f"is lost: {cause}")
+        must_stop = self._rules.on_loss == "stop" and not self._realtime
+        if member.role == "agent" and self.started and must_stop:
+            raise RunError(f'{member} is lost ({cause}), and membership.on_loss is "stop"')

@@ -14,12 +14,14 @@ import zmq
 
 from grid_sim.recording.session import Session
 from gridseek_common.errors import PeerError, suggest
+from gridseek_common.messages import PLAN_WIDTH
 from gridseek_common.transport import bus, keys, welcome, wire
 from gridseek_common.transport.wire import Message
 
 log = logging.getLogger("gridseek")
 FLOOD_LIMIT = 200  # useless messages from one connection in a second; its others then go unread
 LOGGED_REFUSALS = 100
+UNLOGGED_DROPS = ("refused", "protocol", "bad hello", "unseated")  # the first three are logged as refusals
 
 
 @dataclass(eq=False)
@@ -75,7 +77,7 @@ class Members:
         self._decode = wire.Decoder("hello", "plan", "state", "leave", "broadcast")
         self._rows = {der.name: row for row, der in enumerate(session.scenario.der)}
         self.run = int.from_bytes(os.urandom(6))
-        self._welcome = {"type": "welcome", "run": self.run, "realtime": realtime}
+        self._welcome = {"type": "welcome", "run": self.run, "realtime": realtime, "plan_width": PLAN_WIDTH}
         self._refusals = 0
         self._useless: Counter[bytes] = Counter()
         self._window = time.monotonic()
@@ -123,12 +125,7 @@ class Members:
             else:
                 raise PeerError("unseated")
         except PeerError as error:
-            if not self.dropped[error.kind] and error.kind not in (
-                "refused",
-                "protocol",
-                "bad hello",
-                "unseated",
-            ):
+            if not self.dropped[error.kind] and error.kind not in UNLOGGED_DROPS:
                 log.warning("dropping %s messages from %s", error.kind, member or "a stranger")
             self.dropped[error.kind] += 1
             self._useless[identity] += 1

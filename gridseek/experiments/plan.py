@@ -101,7 +101,8 @@ class _Checker:
         self._problems: dict[str, list[str]] = {}
 
     def __call__(self, scenario: Scenario) -> None:
-        feeder = scenario.model_dump_json(exclude=_BESIDE_THE_FEEDER) + repr(scenario.control.buses)
+        feeder = scenario.model_dump_json(exclude=_BESIDE_THE_FEEDER)
+        feeder += scenario.control.model_dump_json(include={"buses", "ignore_buses"})
         if feeder not in self._problems:
             try:
                 self.notes |= dict.fromkeys(inspect(scenario).notes)

@@ -1,7 +1,8 @@
 """A member's configuration in its welcome.
 
 The first release refuses a `config` with a key that it does not know. So `config` has just the keys that are
-frozen for it, and whatever was added since travels beside it, in `more`.
+frozen for it, and whatever was added since travels beside it, in `more`. The second release refuses unknown
+keys there too. So `more` leaves out every key that is unset, and a new key must have None as its default.
 """
 
 from collections.abc import Mapping
@@ -19,11 +20,13 @@ _TABLES = {"der": DER_KEYS.split(), "control": CONTROL_KEYS.split()}
 
 def split(config: BaseModel) -> dict[str, Any]:
     """The `config` and `more` of a welcome."""
-    more = config.model_dump()
-    first = {key: more.pop(key) for key in (_AGENT if "der" in more else _COORDINATOR).split()}
-    for name in _TABLES.keys() & first.keys():
-        more[name] = first[name]
-        first[name] = {key: more[name].pop(key, None) for key in _TABLES[name]}
+    whole, more = config.model_dump(), config.model_dump(exclude_none=True)
+    first = {key: whole[key] for key in (_AGENT if "der" in whole else _COORDINATOR).split()}
+    for name in first.keys() - _TABLES.keys():
+        more.pop(name, None)
+    for name in first.keys() & _TABLES.keys():
+        first[name] = {key: whole[name].get(key) for key in _TABLES[name]}
+        more[name] = {key: value for key, value in more[name].items() if key not in _TABLES[name]}
     return {"config": first, "more": more}
 
 

@@ -48,6 +48,7 @@ class Welcome(TypedDict):
     realtime: bool
     config: dict[str, Any]
     more: NotRequired[dict[str, Any]]
+    plan_width: NotRequired[Annotated[int, Field(ge=SETPOINTS)]]
     state: bytes | None
 
 

@@ -1,0 +1,80 @@
+"""The agents' plans: from their messages into the grid's arrays, and what they show of each agent's link."""
+
+import struct
+
+from grid_sim.recording.session import Session
+from grid_sim.server.members import Member
+from grid_sim.server.relay import PLACES, Relay
+from gridseek_common.errors import PeerError
+from gridseek_common.links.faults import has_faults, longest_delay_s
+from gridseek_common.messages import PLAN_WIDTH, SETPOINTS
+from gridseek_common.transport import wire
+from gridseek_common.transport.wire import Message
+
+PLAN_ROW, NO_RECORD = struct.Struct(f"{PLAN_WIDTH}d"), [0.0] * PLAN_WIDTH
+DEAF, SENT = PLACES["deaf"], PLACES["sent"]
+NO_FAULTS = "{} ran without the scenario's {} faults, by its own counts; it should {}"
+
+
+class Plans:
+    def __init__(self, session: Session, relay: Relay) -> None:
+        self._session, self._grid, self._relay = session, session.grid, relay
+        self._deaf: set[Member] = set()  # those whose last plan said that they hear no broadcast
+        # Views of the grid's memory, as numpy takes long over a few numbers.
+        self._numbers, self._steps = self._grid.plans.data, self._grid.plan_steps.data
+        self._bytes = self._numbers.cast("B")
+
+    def take(self, agent: Member, plan: Message) -> None:
+        """Hand a plan to the grid. Raises `PeerError` for one that breaks the protocol."""
+        step, rows = plan["step"], plan["rows"]
+        if not agent.answered < step <= agent.asked:
+            raise PeerError("replayed")
+        if agent.packed and "table" in plan:
+            self._take_table(agent, plan["table"])
+        elif len(rows) == len(agent.rows):
+            for at, row in zip(agent.rows, rows, strict=True):
+                PLAN_ROW.pack_into(self._numbers, at * PLAN_ROW.size, *row, *NO_RECORD[len(row) :])
+        else:
+            raise PeerError("malformed")
+        if len(agent.rows) == 1:
+            self._steps[agent.rows[0]] = step
+        else:
+            self._grid.plan_steps[agent.places] = step
+        agent.answered, agent.plans, agent.unanswered = step, agent.plans + 1, 0
+        if agent.relay == "faulted":
+            self._relay.record(agent, step, self._grid.plans)
+        self._note_deafness(agent)
+
+    def _take_table(self, agent: Member, table: bytes) -> None:
+        if len(agent.rows) == 1 and len(table) == PLAN_ROW.size:
+            start = agent.rows[0] * PLAN_ROW.size
+            self._bytes[start : start + PLAN_ROW.size] = wire.checked(table, PLAN_WIDTH)
+            return
+        width = len(table) // (8 * len(agent.rows))  # an agent of an earlier release knows fewer columns
+        if not SETPOINTS <= width <= PLAN_WIDTH:
+            raise PeerError("malformed")
+        self._grid.plans[agent.places, :width] = wire.floats(table, len(agent.rows), width)
+        self._grid.plans[agent.places, width:] = 0.0
+
+    def _note_deafness(self, agent: Member) -> None:
+        is_deaf, was_deaf = self._numbers[agent.rows[0], DEAF] > 0, agent in self._deaf
+        if is_deaf and not was_deaf:
+            self._deaf.add(agent)
+            self._session.incident(str(agent), "hears no broadcast; ramping to its safe setpoint")
+        elif was_deaf and not is_deaf:
+            self._deaf.discard(agent)
+            self._session.incident(str(agent), "hears broadcasts again")
+
+    def close(self, agent: Member) -> None:
+        """Call it after an agent's last plan. It notes an agent that has not applied its link's faults."""
+        if self._has_skipped_its_faults(agent):
+            self._session.note(NO_FAULTS.format(agent, "broadcast", 'say `relay`: "faulted" in its hello'))
+        self._deaf.discard(agent)
+
+    def _has_skipped_its_faults(self, agent: Member) -> bool:
+        """An agent that applies them counts, in its plans, the broadcasts that were sent on its link."""
+        first_count_due = longest_delay_s(self._grid.coordinator_config.path) + 2
+        if agent.relay == "faulted" or agent in self._deaf or agent.plans <= first_count_due:
+            return False
+        uncounted = (self._grid.agent_configs[row] for row in agent.rows if not self._numbers[row, SENT])
+        return any(has_faults(path) for config in uncounted for path in config.paths)

@@ -1,0 +1,75 @@
+"""The grid's request for a plan: each agent's telemetry, and for some agents the broadcast too."""
+
+import math
+import time
+
+from grid_sim.core import Simulator
+from grid_sim.server.members import Member, Members
+from grid_sim.server.relay import Relay
+from gridseek_common.messages import TELEMETRY_WIDTH
+from gridseek_common.transport import wire
+from gridseek_common.transport.wire import Message
+
+LONGEST_WAIT_S = 1e6
+SILENT_TICKS = 64  # an agent that has answered none of so many gets one a second, so its queue stays short
+
+
+class Ticks:
+    """An agent that asked for a relay gets its broadcast inside its tick, so that tick is held for it.
+
+    Attributes:
+        relayed: The agents that asked for a relay, in the order in which they joined.
+        held_until: When held ticks must go out without their broadcast, on the monotonic clock in seconds.
+    """
+
+    def __init__(self, grid: Simulator, members: Members, relay: Relay) -> None:
+        self._grid, self._members, self._relay = grid, members, relay
+        self.relayed: dict[Member, None] = {}
+        self.held_until = math.inf
+        self._held: list[Member] = []
+        self._shared: Message = {}  # what the ticks of this step have in common
+        self._telemetry = grid.telemetry.copy()  # a held tick may go out after the grid has moved on
+
+    def begin(self, checkpoint: bool, wait_s: float) -> None:
+        """Send the ticks of the grid's next step, or hold them.
+
+        Args:
+            checkpoint: Whether the agents must send their states too.
+            wait_s: How long the step's broadcast may be waited for, in seconds of wall time.
+        """
+        wait_s = min(wait_s, LONGEST_WAIT_S)
+        self._shared = {"type": "tick", "step": self._grid.step, "wait_s": wait_s, "checkpoint": checkpoint}
+        self._telemetry = self._grid.telemetry.copy()
+        self._send([agent for agent in self._members.agents if not agent.relay])
+        if self.relayed:
+            self._held, self.held_until = list(self.relayed), time.monotonic() + wait_s
+
+    def release(self) -> None:
+        """Send the ticks that were held."""
+        if held := self._held:
+            self.forget()
+            self._relay.turn(self._shared["step"])
+            self._send([agent for agent in held if agent in self.relayed])
+
+    def forget(self) -> None:
+        """Drop the ticks that were held."""
+        self._held, self.held_until = [], math.inf
+
+    def _send(self, agents: list[Member]) -> None:
+        step, encoded = self._shared["step"], []
+        for agent in agents:
+            broadcasts = self._relay.for_tick(agent, step) if agent.relay else {}
+            agent.asked, agent.unanswered = step, agent.unanswered + 1
+            if agent.unanswered > SILENT_TICKS:
+                if time.monotonic() - agent.ticked_at < 1:
+                    continue
+                agent.ticked_at = time.monotonic()
+            encoded.append((agent.identity, wire.encode(self._shared | self._rows_of(agent) | broadcasts)))
+        for identity, data in encoded:  # back to back, so that ZeroMQ's thread wakes for several at once
+            self._members.send_encoded(identity, data)
+
+    def _rows_of(self, agent: Member) -> Message:
+        rows = self._telemetry[agent.places]
+        if agent.packed:
+            return {"telemetry": (), "table": rows.tobytes()}
+        return {"telemetry": rows[:, :TELEMETRY_WIDTH].tolist(), "extra": rows[:, TELEMETRY_WIDTH:].tolist()}
