@@ -107,7 +107,7 @@ def agent_configs(
     steering = [der for der, line in zip(scenario.der, lines, strict=True) if line.broadcasts]
     stepping = [der for der, line in zip(scenario.der, lines, strict=True) if line.fixed_steps]
     shared: dict[str, Any] = {
-        "control": scenario.control.model_copy(update={"buses": None}),
+        "control": scenario.control.model_copy(update={"buses": None, "ignore_buses": None}),
         "seed": scenario.seed,
         "start_s": scenario.start,
         "fleet_size": len(scenario.der),
@@ -141,7 +141,7 @@ def agent_configs(
     fleet_slopes = b"" if model is None else _fleet_slopes(model, scenario).tobytes()
     return [
         AgentConfig(
-            der=der.model_copy(update={"links": None}),
+            der=der.model_copy(update={"links": None, "inverter": der.inverter and der.inverter.as_told()}),
             controller=scenario.controller_of(der),
             index=i,
             paths=routes.broadcast[i],

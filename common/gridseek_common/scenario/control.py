@@ -63,6 +63,8 @@ class Control(Section):
     dual_max: Positive = 5e4
     buses: list[int | str] | None = None
     """Constrain only these buses."""
+    ignore_buses: list[int | str] | None = None
+    """The voltages of these buses are scored, but no controller steers for them."""
     max_constraints: Annotated[int, Field(ge=2)] = 128
     """Past this many, the coordinator broadcasts those nearest to binding."""
 

@@ -9,6 +9,7 @@ from gridseek_common.scenario.section import Seconds, Section
 Preset = Literal["ideal", "field"]
 Response = Annotated[Seconds, Field(le=300)]
 Period = Annotated[Seconds, Field(multiple_of=1, le=60)]
+MeterPeriod = Annotated[Seconds, Field(multiple_of=1, le=900)]
 
 
 class _Overlaid(Section):
@@ -18,7 +19,7 @@ class _Overlaid(Section):
 
 
 class InverterSettings(_Overlaid):
-    """An inverter's datasheet. A time of 0 means at once."""
+    """An inverter's datasheet, and how the real one departs from it. A time of 0 means at once."""
 
     q_response: Response | None = None
     """Reactive power follows with a first-order lag, and covers 90 % of a step in this time."""
@@ -28,13 +29,25 @@ class InverterSettings(_Overlaid):
     """PV: the time in which its power limit crosses the whole rating. A cloud acts at once."""
     setpoint_every: Period | None = None
     """It takes one setpoint in this many whole seconds: the nominal one of a plan."""
+    dead_time: Annotated[Seconds, Field(le=60)] | None = None
+    """It starts to follow a setpoint this late. Agents are not told."""
+    slowness: Annotated[float, Field(ge=0.01, le=100)] | None = None
+    """Its true response and ramp times, over those of its datasheet. Agents are not told."""
+
+    def as_told(self) -> Self:
+        """Without what an agent is not told."""
+        return self.model_copy(update={"dead_time": None, "slowness": None})
 
 
 class MeterSettings(_Overlaid):
     """All meters, also those at a device's own terminal."""
 
-    every: Period | None = None
+    every: MeterPeriod | None = None
     """One reading in this many whole seconds. With 0, one in each slot."""
+    own_every: MeterPeriod | None = None
+    """Likewise, for a device's reading of its own terminal; `every` by default."""
+    late: Annotated[Seconds, Field(multiple_of=1, le=60)] | None = None
+    """A reading is this many whole seconds older than its stamp. Agents are not told."""
     averaging: bool | None = None
     """A reading is the mean over that time, and not its last instant. It then takes at least a second."""
     bias: Annotated[float, Field(ge=0, le=0.2)] | None = None
@@ -68,6 +81,13 @@ class Metering(Section):
 
     every_s: int = 0
     averaging: bool = False
+    own_every_s: int | None = None
+    """The period of a device's reading of its own terminal, where that differs from `every_s`."""
+
+    def own(self) -> "Metering":
+        """The settings of a device's own sensor."""
+        every_s = self.every_s if self.own_every_s is None else self.own_every_s
+        return Metering(every_s=every_s, averaging=self.averaging)
 
 
 def kept_after(seconds: float, response_s: float) -> float:

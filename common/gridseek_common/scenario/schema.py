@@ -111,6 +111,7 @@ _EVENT_KEYS = {
     "source": ({"v_pu"},),
     "trip": ({"der"},),
     "reconnect": ({"der"},),
+    "meter": ({"bus", "stuck_pu"}, {"bus", "gain"}),
 }
 
 
@@ -118,7 +119,7 @@ class Event(Section):
     """A change to the grid. Elements are named like buses: by index or by name."""
 
     at: WholeSeconds
-    action: Literal["open", "close", "load", "source", "trip", "reconnect"]
+    action: Literal["open", "close", "load", "source", "trip", "reconnect", "meter"]
     line: int | str | None = None
     switch: int | str | None = None
     trafo: int | str | None = None
@@ -128,6 +129,12 @@ class Event(Section):
     """The load from now on, as a multiple of what it would be without events."""
     v_pu: Voltage | None = None
     der: str | None = None
+    bus: int | str | None = None
+    """The bus whose voltage meter is faulty from now on. Agents are not told."""
+    stuck_pu: Annotated[float, Field(ge=0, le=2)] | None = None
+    """That meter always reads this."""
+    gain: Annotated[float, Field(gt=0, le=2)] | None = None
+    """That meter reads this multiple of the truth. 1 mends it."""
 
     @model_validator(mode="after")
     def _complete(self) -> "Event":
@@ -175,11 +182,16 @@ class Scenario(Section):
         """A row for each step: the times at which its loads and sun are taken."""
         return starts_s[:, None] + (np.array([1, 3, 5]) / 6 if self.profiles.within_step else 0)
 
-    def datasheet_of(self, der: Der) -> Datasheet:
-        """A device that curtails limits its power by a ramp. The others follow with a lag."""
+    def inverter_of(self, der: Der) -> InverterSettings:
+        """The DER's own keys, then the scenario's, then the preset's."""
         own = INVERTERS[self.hardware or "ideal"]
         for stated in (self.inverter, der.inverter):
             own = stated.over(own) if stated else own
+        return own
+
+    def datasheet_of(self, der: Der) -> Datasheet:
+        """A device that curtails limits its power by a ramp. The others follow with a lag."""
+        own = self.inverter_of(der)
         return Datasheet(
             q_response_s=own.q_response or 0.0,
             p_response_s=0.0 if der.curtails else own.p_response or 0.0,
@@ -191,7 +203,9 @@ class Scenario(Section):
         own = METERS[self.hardware or "ideal"]
         own = self.meters.over(own) if self.meters else own
         averaging = bool(own.averaging)
-        return Metering(every_s=max(int(own.every or 0), int(averaging)), averaging=averaging)
+        every_s = max(int(own.every or 0), int(averaging))
+        own_s = every_s if own.own_every is None else max(int(own.own_every), int(averaging))
+        return Metering(every_s=every_s, averaging=averaging, own_every_s=None if own_s == every_s else own_s)
 
     def controller_of(self, der: Der) -> str:
         return der.controller or self.control.controller
