@@ -11,7 +11,7 @@ import numpy as np
 from grid_sim import member_configs
 from grid_sim.feeder import Feeder
 from grid_sim.flow_directions import FlowDirections
-from grid_sim.hardware import inverters, meters
+from grid_sim.hardware import inverters, meter_faults, meters
 from grid_sim.head_limits import HeadLimits
 from grid_sim.recording import row
 from grid_sim.recording.choice import chosen
@@ -54,10 +54,12 @@ class Simulator:
         ticks = 3 * (math.ceil(self._delays.longest_s) + 4)
         self._links = mailboxes(ders, ticks, COMPILED)
         self._applied, self._out = feeder.fleet.applied, np.zeros((3, feeder.outputs))
+        devices = [inverters.Inverter.of(der, scenario) for der in scenario.der]
+        self._waiting = inverters.waiting_room(devices)
         self._terminals = Bundles(
             inverters.Terminal,
             COMPILED,
-            inverter=[inverters.Inverter.of(der, scenario) for der in scenario.der],
+            inverter=devices,
             plan=Repeated(Plan, (ders,)),
             flying=np.zeros((ders, ticks, 2)),
             applied=self._applied,
@@ -65,13 +67,19 @@ class Simulator:
         )
         self.plans, self.telemetry = (as_numbers(self._terminals[name]) for name in ("plan", "telemetry"))
         self.plan_steps = np.full(ders, -1)  # a shell writes a plan's row and its step; -1 is no new plan
-        self._meters = meters.meters_of(scenario, feeder.base)
+        metering = scenario.metering()
+        self._meters = self._sensors = meters.meters_of(scenario, metering, feeder.base)
+        if metering.own_every_s is not None:  # the devices' sensors keep a period of their own
+            self._sensors = meters.meters_of(scenario, metering.own(), feeder.base)
         self._measured = member_configs.measured_outputs(feeder)
+        late_s = scenario.meters.late if scenario.meters else None
+        self._lateness = meter_faults.Lateness(int(late_s or 0), self._out)
+        self._faults = meter_faults.Faults([], self._measured)
         self._own_outputs = np.full((ders, 3), -1)
         for outputs, connection in zip(self._own_outputs, feeder.backend.connections, strict=True):
             outputs[: len(connection.nodes)] = np.add(connection.nodes, 1)
         self._noise, self._values = np.zeros((BLOCK, 3, feeder.outputs)), np.zeros((3, len(self._measured)))
-        self._bind_kernels()  # first, so that they can compile beside the solver
+        self._bind_kernels()
 
         feeder.rebuild(scenario.start)
         model = member_configs.model_of(feeder, limits)
@@ -93,11 +101,12 @@ class Simulator:
 
     def _bind_kernels(self) -> None:
         terminals, fleet, bound = self._terminals.form, self.feeder.fleet, COMPILED.bound
-        link = self._links.form, fleet.rooms, self.plan_steps, self._delays.rows
+        link = self._links.form, fleet.rooms, self._waiting, self.plan_steps, self._delays.rows
         self._operate = bound(inverters.operate, terminals, *link, like=(0, 0))
-        self._report = bound(inverters.report, terminals, fleet.rooms, self._meters.form, self._own_outputs)
-        reading = self._meters.form, self._measured, self._out, self._noise, self._values
-        self._read = bound(meters.read, *reading, like=(0, False))
+        self._report = bound(inverters.report, terminals, fleet.rooms, self._sensors.form, self._own_outputs)
+        reading = self._lateness.seen, self._noise, self._values
+        self._read = bound(meters.read, self._meters.form, self._measured, *reading, like=(0, False))
+        self._sense = bound(meters.read, self._sensors.form, self._measured[:0], *reading, like=(0, False))
         recording = row.Sheet.of(self.feeder), terminals, fleet.recorded, self._out, self.rows
         self._record = bound(row.record, *recording, like=(0, False, 0.0))
         self._first_other = int(recording[0].first_columns[-1])
@@ -118,7 +127,7 @@ class Simulator:
         self._operate(self._delays.place(step), step)
         solved = backend.solve(at, self._applied, self._out)
         self.feeder.fleet.offer(at + 1, True)
-        metered, values = bool(self._read(step, solved)), self._values.copy()
+        metered, values = self._measure(solved)
         if self._directions and step % FlowDirections.EVERY == 0:
             self._directions.tell(self._terminals["telemetry"], at, self._applied)
         if solved:
@@ -137,6 +146,15 @@ class Simulator:
             self._prepare()
         self._report()
         return Measurement(step, metered, reference_kw, values)
+
+    def _measure(self, solved: bool) -> tuple[bool, Array]:
+        """Whether the meters report in this step, and what."""
+        self._lateness.move_on(self.step, solved)
+        if self._sensors is not self._meters:
+            self._sense(self.step, solved)
+        metered, values = bool(self._read(self.step, solved)), self._values.copy()
+        self._faults.distort(self.time_s, values)
+        return metered, values
 
     def _apply_events(self) -> bool:
         due = self.feeder.apply_events(self.time_s)
@@ -200,6 +218,9 @@ class Simulator:
             "links": self._links.save(),
             "plan_steps": bundles.save(self.plan_steps),
             "meters": self._meters.save(without=("gains",)),
+            "sensors": None if self._sensors is self._meters else self._sensors.save(without=("gains",)),
+            "late": bundles.save(self._lateness.past),
+            "waiting": bundles.save(self._waiting),
             "devices": self.feeder.fleet.snapshot(),
             "backend": self.feeder.backend.snapshot(),
         }
@@ -212,6 +233,9 @@ class Simulator:
         self._links.restore(state["links"])
         bundles.restore(self.plan_steps, state["plan_steps"])
         self._meters.restore(state["meters"])
+        self._sensors.restore(state.get("sensors") or {})
+        bundles.restore(self._lateness.past, state.get("late", b""))
+        bundles.restore(self._waiting, state.get("waiting", b""))
         self.feeder.fleet.restore(state["devices"])
         self.feeder.backend.restore(state["backend"])
         self._prepare()

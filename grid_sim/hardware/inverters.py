@@ -8,7 +8,8 @@ A real inverter does not deliver its command u at once. With the times of its da
     q, and the p of a battery    dx/dt = (u - x) ln(10) / response
     the p of a PV                min(available, limit), where the limit moves to u at rating / p_ramp
 
-These are the open-loop response and the ramp of IEEE 1547-2018, as EPRI's OpenDER models them.
+These are the open-loop response and the ramp of IEEE 1547-2018, as EPRI's OpenDER models them. The scenario's
+`slowness` multiplies these times, and its `dead_time` holds each setpoint back by whole slots.
 """
 
 import math
@@ -16,7 +17,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from grid_sim.hardware.fleet import Room
+import numpy as np
+
+from grid_sim.hardware.fleet import Room, gated
 from grid_sim.hardware.meters import Clock, Meters
 from gridseek_common.devices.feasible import project, towards_safe
 from gridseek_common.devices.seam import Der
@@ -42,6 +45,7 @@ class Inverter:
     q_kept: float
     ramp_kw: float  # in half a slot; infinite for an inverter without a ramp
     slots_apart: int  # between two setpoints that it takes; 0 if it takes all
+    dead_slots: int  # from taking a setpoint to following it
     output_p: float = 0.0  # as the last slot ended; for a ramp, the limit
     output_q: float = 0.0
     taken: int = -1  # the number of the setpoint that it follows...
@@ -63,17 +67,24 @@ class Inverter:
             scenario.membership.hold,
             scenario.membership.ramp,
         )
-        sheet = scenario.datasheet_of(der)
+        sheet, hidden = scenario.datasheet_of(der), scenario.inverter_of(der)
+        slowness = hidden.slowness or 1.0
         return cls(
             der.s_kva,
             *times,
             keeps_duals=needs(scenario.controller_of(der)).duals,
             online=True,
-            p_kept=kept_after(1 / 6, sheet.p_response_s),
-            q_kept=kept_after(1 / 6, sheet.q_response_s),
-            ramp_kw=der.number("p_kw") / sheet.p_ramp_s / 6 if sheet.p_ramp_s else math.inf,
+            p_kept=kept_after(1 / 6, slowness * sheet.p_response_s),
+            q_kept=kept_after(1 / 6, slowness * sheet.q_response_s),
+            ramp_kw=der.number("p_kw") / (slowness * sheet.p_ramp_s) / 6 if sheet.p_ramp_s else math.inf,
             slots_apart=3 * sheet.setpoint_every_s,
+            dead_slots=round(3 * (hidden.dead_time or 0.0)),
         )
+
+
+def waiting_room(inverters: Sequence[Inverter]) -> Array:
+    """For each inverter, a ring of the commands (p, q) that wait out its dead time. NaN is no command."""
+    return np.full((len(inverters), max(inverter.dead_slots for inverter in inverters), 2), math.nan)
 
 
 class Terminal(NamedTuple):
@@ -111,10 +122,23 @@ def limits(inverter: Inverter, room: Room) -> tuple[float, float, float]:
 
 
 @kernel
-def _target(inverter: Inverter, room: Room, now: int, commanded: bool) -> tuple[float, float]:
+def _in_force(inverter: Inverter, waiting: Array, room: Room, now: int) -> tuple[float, float]:
+    """The command that was taken one dead time ago. Until there is one, the device does as if alone."""
+    if not inverter.dead_slots:
+        return inverter.command_p, inverter.command_q
+    at = now % inverter.dead_slots
+    p, q = waiting[at, 0], waiting[at, 1]
+    if inverter.taken >= 0:
+        waiting[at, 0], waiting[at, 1] = inverter.command_p, inverter.command_q
+    return (room.safe_kw, 0.0) if math.isnan(p) else (p, q)
+
+
+@kernel
+def _target(
+    inverter: Inverter, room: Room, p: float, q: float, now: int, commanded: bool
+) -> tuple[float, float]:
     """The command, within the limits. An inverter without news holds it, then ramps to its safe power."""
     p_min, p_max, s_max = limits(inverter, room)
-    p, q = inverter.command_p, inverter.command_q
     overdue_s = (now - inverter.heard_slot) / 3 - max(1.0, inverter.hold_s) if commanded else math.inf
     inverter.state = ACTIVE if inverter.heard_slot >= now - now % 3 else HOLDING
     if overdue_s > 0:
@@ -125,13 +149,13 @@ def _target(inverter: Inverter, room: Room, now: int, commanded: bool) -> tuple[
 
 
 @kernel
-def _respond(inverter: Inverter, room: Room, p: float, q: float) -> tuple[float, float]:
+def _respond(inverter: Inverter, room: Room, p: float, q: float, command_p: float) -> tuple[float, float]:
     """Move towards (p, q) for one slot. Returns what is delivered in its middle."""
     if not (inverter.p_kept or inverter.q_kept or inverter.ramp_kw < math.inf):
         return p, q
     p_min, p_max, s_max = limits(inverter, room)
     if inverter.ramp_kw < math.inf and p >= p_max > 0 and inverter.state != SAFE:
-        p = clip(inverter.command_p, p, inverter.s_kva)  # a cloud does not pull the limit down
+        p = clip(command_p, p, inverter.s_kva)  # a cloud does not pull the limit down
     middle = 0.0, 0.0
     for half in range(2):
         inverter.output_p += clip(
@@ -168,6 +192,7 @@ def operate(
     terminals: Sequence[Terminal],
     links: Sequence[Mail],
     rooms: Sequence[Sequence[Room]],
+    waiting: Array,
     plan_steps: Ints,
     delays: Sequence[Sequence[Floats]],
     row: int,
@@ -186,15 +211,18 @@ def operate(
             if slot < 2 and mail.box.newest != now:
                 inverter.missed_probes += 1
             room = rooms[i][slot % len(rooms[i])]
-            p, q = _target(inverter, room, now, mail.box.newest >= 0)
-            own.applied[2 * slot], own.applied[2 * slot + 1] = _respond(inverter, room, p, q)
+            command_p, command_q = _in_force(inverter, waiting[i], room, now)
+            command_q = command_q if room.reactive else 0.0
+            p, q = _target(inverter, room, command_p, command_q, now, mail.box.newest >= 0)
+            p, q = _respond(inverter, room, p, q, command_p)
+            own.applied[2 * slot], own.applied[2 * slot + 1] = gated(room, limits(inverter, room)[2], p, q)
         if not inverter.online:
             inverter.state = OFF
 
 
 @kernel
 def _meter(own: Terminal, clock: Clock) -> None:
-    """The device's own power, as its meter gives it. That meter has the others' period, but no error."""
+    """The device's own power, as its meter gives it: once a period, but never wrong or late."""
     inverter, _, _, applied, told = own
     if not clock.every:
         told.p_plus_kw, told.q_plus_kvar, told.p_minus_kw = applied[0], applied[1], applied[2]
@@ -227,9 +255,11 @@ def report(
         _meter(own, meters.clock)
         told.p_min_kw, told.p_max_kw, told.s_max_kva = limits(inverter, room)
         told.preferred_kw, told.safe_kw = (room.preferred_kw, room.safe_kw) if inverter.online else (0.0, 0.0)
-        volts, count = 0.0, 0
+        volts, count, told.v_low_pu, told.v_high_pu = 0.0, 0, math.inf, -math.inf
         for at in own_outputs[i]:
             if at >= 0:
                 volts, count = volts + meters.newest[at], count + 1
+                told.v_low_pu = min(told.v_low_pu, meters.newest[at])
+                told.v_high_pu = max(told.v_high_pu, meters.newest[at])
         told.soc_kwh, told.v_pu = room.soc_kwh, volts / count
         told.plan_step = inverter.taken // 3 if inverter.state <= HOLDING else -1

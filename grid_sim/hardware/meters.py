@@ -3,6 +3,8 @@
 Each meter draws its b once, uniformly from -1 to 1, and a new standard normal w for each reading. An ideal
 meter reads the middle of each slot. Any other gives one reading in its period, which then stands for all
 three slots: the mean of the period's slots, or the last of them.
+
+A device's own sensor has the errors of its bus's meter. With `own_every` it has a period of its own.
 """
 
 from collections.abc import Sequence
@@ -15,6 +17,7 @@ from gridseek_common.bundles import Bundles
 from gridseek_common.kernels import COMPILED, Array, Ints, kernel, pick
 from gridseek_common.links.faults import stream
 from gridseek_common.messages import NOMINAL
+from gridseek_common.scenario.hardware import Metering
 from gridseek_common.scenario.schema import Scenario
 
 
@@ -32,12 +35,12 @@ class Meters(NamedTuple):
     gains: Array
     sums: Array  # over this period's slots...
     counts: Array  # ...of which this many were supplied
-    newest: Array  # reading, which the devices see too
+    newest: Array  # reading
 
 
-def meters_of(scenario: Scenario, base: Array) -> Bundles[Meters]:
+def meters_of(scenario: Scenario, metering: Metering, base: Array) -> Bundles[Meters]:
     """One bundle, for the outputs whose first values are `base`."""
-    metering, bias = scenario.metering(), scenario.meters and scenario.meters.bias
+    bias = scenario.meters and scenario.meters.bias
     gains = 1 + (bias or 0.0) * stream(scenario.seed, "bias").uniform(-1, 1, (1, len(base)))
     sums, counts = np.zeros((2, *gains.shape))
     clock = [Clock(metering.every_s, metering.averaging)]

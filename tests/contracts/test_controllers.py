@@ -82,7 +82,9 @@ def test_only_a_controller_with_a_model_is_handed_anything_of_the_network(contro
         settings = {"control.controller": controller, "grid.network": network, "der.*.bus": 5}
         settings["control.buses"] = [3, 4, 5, 6]
         grid = Simulator(load_scenario(SCENARIO, settings))
-        telemetry = np.delete(grid.telemetry, 10, axis=1)  # its own voltage, which a device can measure
+        telemetry = np.delete(
+            grid.telemetry, [10, 16, 17], axis=1
+        )  # its own voltages, which a device can measure
         return [welcome.split(config) for config in grid.agent_configs], telemetry.tolist()
 
     assert (handed("ieee37") == handed("case33bw")) != needs(controller).model

@@ -7,6 +7,7 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from gridseek_common.devices.kinds import AnyDer
 from gridseek_common.devices.seam import Der
+from gridseek_common.devices.sessions import SessionFile
 from gridseek_common.kernels import Array
 from gridseek_common.limits import MAX_DERS, MAX_STEPS
 from gridseek_common.links.settings import Links
@@ -61,6 +62,8 @@ class Grid(Section):
     """With false the limits are scored but not enforced."""
     max_loading_percent: Positive | None = None
     """A limit on every line and transformer."""
+    default_ratings: bool | None = None
+    """With false, the loading limit leaves out the OpenDSS lines that state no rating, and so have 400 A."""
     export_limit_kw: Limit | None = None
     """The most that may flow out at the head: a number, a schedule of [time, kW] pairs, or a file."""
     import_limit_kw: Limit | None = None
@@ -171,6 +174,8 @@ class Scenario(Section):
     links: Links = Field(default_factory=Links)
     membership: Membership = Field(default_factory=Membership)
     record: Record | None = None
+    sessions: SessionFile | None = None
+    """The table of charging sessions, for every charger that names none of its own."""
     der: Annotated[list[AnyDer], Field(max_length=MAX_DERS)] = Field(default_factory=list)
     event: list[Event] = Field(default_factory=list)
 
