@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from gridseek_common.errors import InputError
+from gridseek_common.system import PARENT_VARIABLE
 from gridseek_common.terminal import options
 
 if TYPE_CHECKING:
@@ -52,7 +53,7 @@ def main(args: argparse.Namespace) -> int:
             shell.serve()
         except ControllerError as error:
             line.parting |= {"failed": True, "reason": printable(str(error))}
-            grid_tells_the_user = options.PARENT_VARIABLE in os.environ and line.seated
+            grid_tells_the_user = PARENT_VARIABLE in os.environ and line.seated
             if not grid_tells_the_user:
                 raise
     return 0
@@ -79,7 +80,7 @@ def _adjusted(config: "AgentConfig", controller: str | None, faults: Any) -> "Ag
     from gridseek_common.links.faults import longest_delay_s
     from gridseek_common.scenario.control import needs
 
-    if not controller and ".py:" in config.controller and options.PARENT_VARIABLE not in os.environ:
+    if not controller and ".py:" in config.controller and PARENT_VARIABLE not in os.environ:
         raise InputError(
             f"the scenario gives {config.der.name} a controller file, "
             "but an agent runs a file only if its own command line names it; "

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from gridseek_common.errors import InputError
+from gridseek_common.system import PARENT_VARIABLE
 from gridseek_common.terminal import options
 from gridseek_common.terminal.console import say
 
@@ -65,7 +66,7 @@ def serve(args: argparse.Namespace) -> tuple[Path, dict[str, Any]]:
     from gridseek_common.transport import bus
     from gridseek_common.transport.keys import read_key
 
-    launched, key = options.PARENT_VARIABLE in os.environ, read_key(args.key, "grid")
+    launched, key = PARENT_VARIABLE in os.environ, read_key(args.key, "grid")
     with closing(bus.Listener(zmq.ROUTER, args.bind, key, args.insecure, sending=MAX_DERS)) as listener:
         if launched:
             print(listener.address, flush=True)
@@ -81,6 +82,6 @@ def serve(args: argparse.Namespace) -> tuple[Path, dict[str, Any]]:
 
 def main(args: argparse.Namespace) -> int:
     folder, metrics = serve(args)
-    if options.PARENT_VARIABLE not in os.environ:
+    if PARENT_VARIABLE not in os.environ:
         say(f"{metrics['reason'] or metrics['status']}; the result is in {folder}")
     return 0 if metrics["status"] == "completed" else 1

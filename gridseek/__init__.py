@@ -5,6 +5,8 @@ import importlib.util
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from gridseek_common import __version__ as __version__
+
 if TYPE_CHECKING:
     from der_agent.controllers.observation import Constraint, Context, Observation, Signal
     from der_agent.controllers.plugins import Controller

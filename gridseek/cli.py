@@ -5,6 +5,7 @@ import importlib
 import sys
 from collections.abc import Sequence
 
+from gridseek_common import __version__
 from gridseek_common.terminal.console import command
 
 COMMANDS = {
@@ -29,6 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         description="Co-simulate DERs that steer a feeder without a model of it.",
         epilog="Exit status: 0 done, 1 the run failed, 2 bad input.",
     )
+    parser.add_argument("--version", action="version", version=f"gridseek {__version__}")
     commands = parser.add_subparsers(metavar="COMMAND", required=True)
     for name, (module_name, summary) in COMMANDS.items():
         own = commands.add_parser(

@@ -11,19 +11,20 @@ import functools
 import os
 import re
 import shlex
+import shutil
 import signal
 import subprocess
 import sys
 import sysconfig
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path, PurePath
 from typing import IO, Any, TypeVar
 
-from gridseek_common.terminal.options import PARENT_VARIABLE
-
 T = TypeVar("T")
+PARENT_VARIABLE = "GRIDSEEK_LAUNCHER"  # holds the process number of `gridseek run`, for its children
 READER_S = 5.0  # how long a reader or a virus scanner may hold one of our files on Windows
 _LOCKED_BYTE = 2**31 - 2  # Windows lets nobody else touch a locked byte, so it lies far beyond the content
 _LONGEST_SOCKET_FOLDER = 80  # a socket's path has at most 103 bytes on macOS
@@ -140,6 +141,24 @@ def orphaned() -> bool:
     """Whether `gridseek run` started this process and has since been killed."""
     launcher = os.environ.get(PARENT_VARIABLE)
     return launcher is not None and _has_gone(launcher)
+
+
+def serve_parent(parent: int, scratch: str) -> None:
+    """Make this process a worker. It leaves Ctrl-C to its parent, and ends if the parent is killed.
+
+    Args:
+        parent: The number of that process.
+        scratch: A folder that the parent would have removed.
+    """
+
+    def follow() -> None:
+        while not _has_gone(str(parent)):
+            time.sleep(0.25)
+        shutil.rmtree(scratch, ignore_errors=True)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=follow, daemon=True).start()
 
 
 if sys.platform == "win32":

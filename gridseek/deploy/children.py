@@ -9,8 +9,7 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 
-from gridseek_common.system import out_of_ctrl_c
-from gridseek_common.terminal.options import PARENT_VARIABLE
+from gridseek_common.system import PARENT_VARIABLE, out_of_ctrl_c
 
 
 class Children:

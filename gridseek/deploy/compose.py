@@ -11,6 +11,7 @@ from typing import Any
 import tomli_w
 
 from gridseek.deploy.mounts import inputs_of
+from gridseek_common import __version__
 from gridseek_common.errors import InputError
 from gridseek_common.scenario.validation import load_scenario
 from gridseek_common.store.files import write_atomic
@@ -173,7 +174,7 @@ def compose_text(source: str, folder: Path) -> str:
     )
     extra, packages = next(needed, ("", ""))
     text = _HEAD.format(
-        tag=re.sub(r"[^\w.]", "-", f"{metadata.version('gridseek')} {extra}".strip()),
+        tag=re.sub(r"[^\w.]", "-", f"{__version__} {extra}".strip()),
         context=_yaml(_from(folder, ROOT if _is_checkout() else folder / CONTEXT)),
         packages=packages,
         setup=_yaml([*entry, "setup", in_container(inputs[0]) if inputs else source]),

@@ -14,9 +14,8 @@ from collections.abc import Callable
 from typing import Any
 
 from gridseek_common.errors import InputError, RunError
-from gridseek_common.system import orphaned, signal_self
+from gridseek_common.system import PARENT_VARIABLE, orphaned, signal_self
 from gridseek_common.terminal import launched
-from gridseek_common.terminal.options import PARENT_VARIABLE
 
 ORPHAN_GRACE_S = 3.0  # for a child of a killed launcher to end in good order
 LINE_EVERY_S = 10.0  # between progress lines, where the output is not a terminal
@@ -78,10 +77,18 @@ def explain(error: Exception) -> str:
 
 
 def command(body: Callable[[], int], who: str = "gridseek") -> int:
-    """Run a command. Its exit status is 0 when done, 2 for bad input and 1 when the run failed."""
+    """Run a command. Its exit status is 0 when done, 2 for bad input and 1 when the run failed.
+
+    A command owns its process, so it may set up signals and gridseek's own logger. The API never calls this.
+
+    Args:
+        body: The work, which gives the exit status.
+        who: The name with which each line of the log begins.
+    """
     log = logging.getLogger("gridseek")
     handler = _Handler(logging.INFO)
     handler.setFormatter(logging.Formatter(who.replace("%", "%%") + ": %(message)s"))
+    level, propagate = log.level, log.propagate
     log.addHandler(handler)
     log.setLevel(logging.DEBUG)
     log.propagate = False
@@ -104,6 +111,8 @@ def command(body: Callable[[], int], who: str = "gridseek") -> int:
         return 1
     finally:
         log.removeHandler(handler)
+        log.setLevel(level)
+        log.propagate = propagate
 
 
 class Interrupts:

@@ -30,7 +30,6 @@ _HELP = {
     "hardware": ("NAME", "the inverters and meters: ideal or field"),
 }
 GRID_ADDRESS = "tcp://127.0.0.1:5750"
-PARENT_VARIABLE = "GRIDSEEK_LAUNCHER"
 
 
 def add_shorthands(parser: argparse.ArgumentParser, *names: str) -> None:

@@ -10,8 +10,7 @@ from typing import Any
 import zmq
 
 from gridseek_common.errors import InputError, PeerError, RunError
-from gridseek_common.system import orphaned
-from gridseek_common.terminal.options import PARENT_VARIABLE
+from gridseek_common.system import PARENT_VARIABLE, orphaned
 from gridseek_common.transport import bus, wire
 from gridseek_common.transport.keys import Key
 from gridseek_common.transport.wire import Message

@@ -19,7 +19,7 @@ from gridseek.dashboard import serve, server
 from gridseek.dashboard.follower import Follower
 from gridseek.dashboard.samples import OVERVIEW, RECENT, TRACKED, read_samples
 from gridseek_common.store import folder as files
-from gridseek_common.terminal.options import PARENT_VARIABLE
+from gridseek_common.system import PARENT_VARIABLE
 
 COMMAND = [sys.executable, "-P", "-m", "gridseek.dashboard"]
 PATIENCE_S = 60
