@@ -2,13 +2,7 @@
 
 import argparse
 
-from gridseek.experiments.options import (
-    COMPARED_BY_DEFAULT,
-    add_results,
-    add_workers,
-    split_values,
-    use_one_blas_thread,
-)
+from gridseek.experiments.options import COMPARED_BY_DEFAULT, add_results, add_workers, split_values
 from gridseek_common.terminal import options
 
 
@@ -26,7 +20,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def main(args: argparse.Namespace) -> int:
     controllers = split_values(args.controllers, "--controllers")
-    use_one_blas_thread()
     from gridseek.experiments.compare import compare
     from gridseek.experiments.runner import Setup
 

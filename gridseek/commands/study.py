@@ -2,7 +2,7 @@
 
 import argparse
 
-from gridseek.experiments.options import add_results, add_workers, use_one_blas_thread
+from gridseek.experiments.options import add_results, add_workers
 from gridseek.experiments.studies import STUDIES, module_of
 
 SEEDS, QUICK_SEEDS = 5, 2
@@ -17,7 +17,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    use_one_blas_thread()
     from gridseek.experiments.runner import Setup, conduct
 
     study, seeds = module_of(args.name), args.seeds or (QUICK_SEEDS if args.quick else SEEDS)

@@ -2,7 +2,7 @@
 
 import argparse
 
-from gridseek.experiments.options import add_results, add_workers, use_one_blas_thread
+from gridseek.experiments.options import add_results, add_workers
 from gridseek_common.terminal import options
 
 
@@ -20,7 +20,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    use_one_blas_thread()
     from gridseek.experiments.runner import Setup
     from gridseek.experiments.sweep import sweep
 

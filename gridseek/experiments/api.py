@@ -2,15 +2,12 @@
 
 import logging
 import numbers
-import os
-import sys
 import tempfile
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 import pandas as pd
@@ -20,12 +17,13 @@ from gridseek.arguments import KEYS, Arguments
 from gridseek.experiments import compare as comparing
 from gridseek.experiments import figures
 from gridseek.experiments import sweep as sweeping
-from gridseek.experiments.options import COMPARED_BY_DEFAULT, THREAD_VARIABLES
+from gridseek.experiments.options import COMPARED_BY_DEFAULT
 from gridseek.experiments.runner import Outcome, Setup
 from gridseek.experiments.summary import METRICS
 from gridseek.notebook import shown
 from gridseek_common.errors import InputError, RunError, suggest
 from gridseek_common.scenario.validation import Source
+from gridseek_common.threads import LIBRARIES
 
 log = logging.getLogger("gridseek")
 _FIGURES = {"curves": figures.curves, "heatmap": figures.heat_map, "bars": figures.bars}
@@ -77,7 +75,7 @@ def sweep(
             named = isinstance(stated, Mapping)
             levels, is_time = (texts, False) if named else (axis.levels, axis.is_time)
             axes.append(sweeping.Axis(str(name), key, values, levels, is_time))
-        with _own_workers(), sweeping.swept(source, overrides, axes, setup) as outcome:
+        with sweeping.swept(source, overrides, axes, setup) as outcome:
             return _table(outcome, sweeping.write_summary if out else None)
 
 
@@ -106,7 +104,7 @@ def compare(
             raise InputError("controllers: one is named twice; give each once")
         names = [given.plain(value, KEYS["controller"]) for value in values]
         named = dict(zip(labels, names, strict=True))
-        with _own_workers(), comparing.compared(source, overrides, named, setup) as outcome:
+        with comparing.compared(source, overrides, named, setup) as outcome:
             return _table(outcome, comparing.write_summary if out else None)
 
 
@@ -182,23 +180,6 @@ def _levels(stated: Any, option: str) -> tuple[list[str], list[Any]]:
     return texts, values
 
 
-@contextmanager
-def _own_workers() -> Iterator[None]:
-    """Workers start with one BLAS thread, and without running the user's script again, as Python would."""
-    main, before = sys.modules["__main__"], {name: os.environ.get(name) for name in THREAD_VARIABLES}
-    sys.modules["__main__"] = ModuleType("__main__")
-    os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
-    try:
-        yield
-    finally:
-        sys.modules["__main__"] = main
-        for name, value in before.items():
-            if value is None:
-                del os.environ[name]
-            else:
-                os.environ[name] = value
-
-
 def _table(outcome: Outcome, write: Callable[[Outcome], object] | None) -> pd.DataFrame:
     table = outcome.table
     reasons = table.loc[table["status"] == "failed", "reason"]
@@ -207,5 +188,6 @@ def _table(outcome: Outcome, write: Callable[[Outcome], object] | None) -> pd.Da
     if len(reasons):
         log.warning("%d of %d runs failed. The first: %s", len(reasons), len(table), reasons.iloc[0])
     if write:
-        write(outcome)
+        with LIBRARIES:
+            write(outcome)
     return table

@@ -1,8 +1,6 @@
 """Tasks on a Dask cluster. Each carries its own files, so the workers need no shared disk."""
 
-import logging
 import time
-import warnings
 from collections import deque
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -25,31 +23,17 @@ def connect(address: str) -> Iterator[Any]:
     except ImportError:
         raise InputError(f"--scheduler needs Dask; {needs_extra('dask')}") from None
     try:
-        client = Client(address, timeout=CONNECT_S)
+        client = Client(address, timeout=CONNECT_S, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError, AssertionError) as error:
         raise InputError(
             f"--scheduler {address}: cannot connect ({error}); give a running scheduler, as in tcp://HOST:8786"
         ) from None
-    with _without_dask_log(), client:
+    with client, client.as_current():
         ours = version("gridseek")
         for worker, theirs in client.run(version, "gridseek", on_error="return").items():
             if isinstance(theirs, PackageNotFoundError) or (isinstance(theirs, str) and theirs != ours):
                 raise InputError(f"--scheduler: worker {worker} lacks gridseek {ours}; install it there")
         yield client
-
-
-@contextmanager
-def _without_dask_log() -> Iterator[None]:
-    """Dask logs a traceback for a lost scheduler, which the command reports in one line."""
-    logs = [logging.getLogger(name) for name in ("distributed", "distributed.client")]
-    levels = [log.level for log in logs]
-    for log in logs:
-        log.setLevel(logging.CRITICAL)
-    try:
-        yield
-    finally:
-        for log, level in zip(logs, levels, strict=True):
-            log.setLevel(level)
 
 
 def run_on_cluster(tasks: Sequence[Task], client: Any) -> Generator[tuple[Task, Row], None, None]:
@@ -61,11 +45,9 @@ def run_on_cluster(tasks: Sequence[Task], client: Any) -> Generator[tuple[Task, 
     while waiting or running:
         try:
             threads = sum(client.nthreads().values())
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Sending large graph")
-                while waiting and len(running) < 2 * threads + 2:
-                    running[client.submit(run_task, waiting[0], pure=False)] = waiting[0]
-                    waiting.popleft()
+            while waiting and len(running) < 2 * threads + 2:
+                running[client.submit(run_task, waiting[0], pure=False)] = waiting[0]
+                waiting.popleft()
             with suppress(TimeoutError):
                 wait(list(running), POLL_S, return_when="FIRST_COMPLETED")
             finished = []

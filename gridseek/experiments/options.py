@@ -1,13 +1,11 @@
 """The command-line options of the experiment commands. Importing this costs nothing."""
 
 import argparse
-import os
 
 from gridseek_common.errors import InputError
 from gridseek_common.terminal import options
 
 COMPARED_BY_DEFAULT = ("none", "volt-var", "two-point", "model-based", "learned")
-THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
 
 def add_results(parser: argparse.ArgumentParser, seeds: str) -> None:
@@ -21,11 +19,6 @@ def add_workers(parser: argparse.ArgumentParser) -> None:
     where = parser.add_mutually_exclusive_group()
     where.add_argument("--jobs", type=options.count, metavar="N", help="runs at a time (one a core)")
     where.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler's workers")
-
-
-def use_one_blas_thread() -> None:
-    """The runs fill the cores themselves. Call this before numpy is imported; workers inherit it."""
-    os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
 
 
 def split_values(text: str, option: str) -> list[str]:

@@ -2,9 +2,9 @@
 
 import logging
 import tempfile
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,19 +15,23 @@ import pandas as pd
 from grid_sim.core import Simulator
 from grid_sim.recording.metrics import Tally
 from gridseek.embedded import Loop
+from gridseek_common import __version__
 from gridseek_common.errors import InputError, RunError
 from gridseek_common.links.faults import BLOCK
 from gridseek_common.scenario.documents import unbundle
 from gridseek_common.scenario.schema import Scenario
 from gridseek_common.scenario.validation import load_scenario
 from gridseek_common.store.columns import Steps
+from gridseek_common.threads import LIBRARIES
 
 Row = dict[str, Any]
 Reading = Callable[[pd.DataFrame, Scenario], Row]
 """Takes more from a run's time series. Numbers become columns of the table; lists are kept beside it."""
 
 DIVERGED_PU = 0.1  # a voltage this far outside the limits means that control is lost
-_ONE_AT_A_TIME = threading.Lock()  # a Dask worker has threads, and a run changes the process's loggers
+VERSION = "gridseek_version"  # the column that says which gridseek made a run
+_UNLOGGED = ContextVar("unlogged", default=False)  # each thread has its own
+logging.getLogger("gridseek").addFilter(lambda record: not _UNLOGGED.get())
 
 
 @dataclass(frozen=True)
@@ -41,14 +45,15 @@ class Task:
 
 
 def failure(reason: str) -> Row:
-    return {"status": "failed", "reason": reason}
+    return {"status": "failed", "reason": reason, VERSION: __version__}
 
 
-def run_task(task: Task) -> Row:
-    with _ONE_AT_A_TIME, unlogged(), tempfile.TemporaryDirectory(prefix="gridseek-") as scratch:
+def run_task(task: Task, parent: str | None = None) -> Row:
+    """Make one run, with its files in a new folder within `parent`. A failure is a row too."""
+    with unlogged(), tempfile.TemporaryDirectory(prefix="gridseek-", dir=parent) as scratch:
         try:
             scenario = load_scenario(unbundle(task.files, Path(scratch)), {"seed": task.seed})
-            return _simulate(scenario, task.reading)
+            return _simulate(scenario, task.reading) | {VERSION: __version__}
         except (InputError, RunError) as error:
             return failure(str(error).replace(f"{scratch}/", ""))
         except Exception as error:  # one point must not cost all the others
@@ -58,12 +63,11 @@ def run_task(task: Task) -> Row:
 @contextmanager
 def unlogged() -> Iterator[None]:
     """A run's events and warnings would repeat for every point. Its row says how it ended."""
-    log = logging.getLogger("gridseek")
-    before, log.disabled = log.disabled, True
+    token = _UNLOGGED.set(True)
     try:
         yield
     finally:
-        log.disabled = before
+        _UNLOGGED.reset(token)
 
 
 def _blocks(loop: Loop) -> Iterator[Steps]:
@@ -79,7 +83,8 @@ def _blocks(loop: Loop) -> Iterator[Steps]:
 
 
 def _simulate(scenario: Scenario, reading: Reading | None) -> Row:
-    grid, tally = Simulator(scenario), Tally(scenario)
+    with LIBRARIES:
+        grid, tally = Simulator(scenario), Tally(scenario)
     loop, kept, swing = Loop(grid), [], 0.0
     for rows in _blocks(loop):
         tally.add(rows)

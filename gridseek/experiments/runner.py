@@ -1,6 +1,8 @@
 """Run an experiment's cases and write its table."""
 
 import io
+import logging
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
@@ -12,13 +14,17 @@ import pyarrow.parquet as pq
 
 from gridseek.experiments import cluster, store
 from gridseek.experiments.plan import Case, plan
-from gridseek.experiments.point import Row
+from gridseek.experiments.point import VERSION, Row
 from gridseek.experiments.workers import run_locally
 from gridseek.results.export import write_table_csv
+from gridseek_common import __version__
 from gridseek_common.store import folder as files
 from gridseek_common.store.files import write_atomic
 from gridseek_common.system import quote
 from gridseek_common.terminal.console import Progress, say
+from gridseek_common.threads import LIBRARIES
+
+log = logging.getLogger("gridseek")
 
 
 @dataclass(frozen=True)
@@ -51,6 +57,8 @@ class Outcome:
             say(f"gridseek: error: a run failed: {reason}")
         if warned := [row["warning"] for row in self.rows if row.get("warning")]:
             print(f"warning: a limit stayed broken in {len(warned):,} runs. In the first: {warned[0]}")
+        if len(versions := sorted(set(self.table[VERSION]))) > 1:
+            print(f"warning: these runs are from gridseek {' and '.join(versions)}; see the column {VERSION}")
         return int("failed" in counts)
 
 
@@ -59,7 +67,8 @@ def conduct(title: str, cases: Sequence[Case], setup: Setup) -> Iterator[Outcome
     """Check every case, run what the folder lacks and write the table. The folder is held meanwhile."""
     if setup.out:
         store.ensure_usable(Path(setup.out))
-    points = plan(cases, setup.seeds)
+    with LIBRARIES:
+        points = plan(cases, setup.seeds)
     with ExitStack() as held:
         with ExitStack() as running:
             client = running.enter_context(cluster.connect(setup.scheduler)) if setup.scheduler else None
@@ -70,6 +79,7 @@ def conduct(title: str, cases: Sequence[Case], setup: Setup) -> Iterator[Outcome
             done = len(tasks) - len(missing)
             if done:
                 say(f"resuming: {done:,} of {len(tasks):,} runs are done")
+                _name_other_versions(folder, [journal.rows[key] for key in tasks if key in journal.rows])
             progress = running.enter_context(
                 closing(Progress(len(tasks), done, "run", setup.progress and bool(missing)))
             )
@@ -84,15 +94,25 @@ def conduct(title: str, cases: Sequence[Case], setup: Setup) -> Iterator[Outcome
                     say(f"{done:,} runs are kept; to go on, repeat with --out {quote(folder)}")
                 raise
         rows = [{**point.labels, **journal.rows[point.task.key]} for point in points]
-        table = _tabulate(rows, [label for point in points for label in point.labels])
-        write_table(table, folder / store.TABLE)
+        with LIBRARIES:
+            table = _tabulate(rows, [label for point in points for label in point.labels])
+            write_table(table, folder / store.TABLE)
         yield Outcome(folder, table, rows)
+
+
+def _name_other_versions(folder: Path, kept: Sequence[Row]) -> None:
+    if others := Counter(row[VERSION] for row in kept if row[VERSION] != __version__):
+        listing = " and ".join(f"{count:,} runs by gridseek {version}" for version, count in others.items())
+        log.warning(
+            f"warning: {folder} holds {listing}, and this is {__version__}, whose controllers may differ. "
+            f"They are kept, and the column {VERSION} tells them apart. To repeat them, name another folder"
+        )
 
 
 def _tabulate(rows: Sequence[Row], labels: Sequence[str]) -> pd.DataFrame:
     table = pd.DataFrame([{k: v for k, v in row.items() if not isinstance(v, list)} for row in rows])
     first = [*dict.fromkeys(label for label in labels if label != "seed"), "seed"]
-    table = table[first + [name for name in table if name not in first]]
+    table = table[[*first, *(name for name in table if name not in (*first, VERSION)), VERSION]]
     return table.astype({name: float for name in table if table[name].isna().all()})
 
 

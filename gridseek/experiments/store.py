@@ -4,12 +4,12 @@ import hashlib
 import json
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from importlib.metadata import version
 from pathlib import Path
 from typing import BinaryIO
 
 from gridseek.experiments.plan import Point
-from gridseek.experiments.point import Row
+from gridseek.experiments.point import VERSION, Row
+from gridseek_common import __version__
 from gridseek_common.errors import InputError
 from gridseek_common.store import folder as files
 
@@ -20,7 +20,8 @@ MANIFEST, JOURNAL, TABLE = "experiment.json", "points.jsonl", "table"
 class Journal:
     """A line for each finished run. A line that a kill has torn is ignored, and its run is repeated."""
 
-    def __init__(self, file: BinaryIO) -> None:
+    def __init__(self, file: BinaryIO, begun_by: str) -> None:
+        """`begun_by` is the version that made the folder. Version 0.1.0 did not name itself in its rows."""
         self._file = file
         self.rows: dict[str, Row] = {}
         file.seek(0)
@@ -29,7 +30,7 @@ class Journal:
             with suppress(ValueError, TypeError, KeyError):
                 entry = json.loads(line)
                 if entry["format"] == FORMAT and entry["row"]["status"] != "failed":
-                    self.rows[entry["key"]] = entry["row"]
+                    self.rows[entry["key"]] = {VERSION: begun_by} | entry["row"]
         if not line.endswith(b"\n"):
             file.write(b"\n")
 
@@ -51,7 +52,7 @@ def open_journal(folder: Path, title: str, points: Sequence[Point]) -> Iterator[
     """Start the experiment in `folder` or go on with it, and keep other writers out."""
     manifest = {
         "experiment": title,
-        "gridseek": version("gridseek"),
+        "gridseek": __version__,
         "points": len(points),
         "digest": _digest([(point.labels, point.task.key) for point in points]),
     }
@@ -61,15 +62,16 @@ def open_journal(folder: Path, title: str, points: Sequence[Point]) -> Iterator[
             if not (folder / MANIFEST).exists():
                 files.write_json(folder / MANIFEST, manifest)
             stack.enter_context(files.claim(folder))
-            former = _digest([(point.labels, point.former_key) for point in points])
-            begun_earlier = _ensure_same(folder, manifest, former)
+            former_digest = _digest([(point.labels, point.former_key) for point in points])
+            found = _read_manifest(folder, (manifest["digest"], former_digest))
             file = stack.enter_context((folder / JOURNAL).open("a+b"))
         except OSError as error:
             raise InputError(
                 f"{folder}: --out: cannot be written ({error.strerror}); name another folder"
             ) from None
-        journal = Journal(file)
-        for point in points if begun_earlier else ():
+        journal = Journal(file, str(found.get("gridseek")))
+        has_former_keys = found["digest"] != manifest["digest"]
+        for point in points if has_former_keys else ():
             if point.former_key in journal.rows:
                 journal.rows.setdefault(point.task.key, journal.rows[point.former_key])
         yield journal
@@ -79,18 +81,16 @@ def _digest(listing: object) -> str:
     return hashlib.sha256(json.dumps(listing).encode()).hexdigest()
 
 
-def _ensure_same(folder: Path, manifest: Row, former_digest: str) -> bool:
-    """Returns whether the folder knows its runs by their former keys."""
+def _read_manifest(folder: Path, digests: Sequence[object]) -> Row:
+    """Raises unless the folder holds the experiment with one of these digests."""
     try:
         found = files.read_json(folder / MANIFEST)
     except InputError:
         raise InputError(f"{folder / MANIFEST}: damaged, or in another format; name another folder") from None
-    if found.get("gridseek") != manifest["gridseek"]:
-        raise InputError(f"{folder}: --out: gridseek {found.get('gridseek')} began it; name another folder")
-    if found.get("digest") not in (manifest["digest"], former_digest):
+    if found.get("digest") not in digests:
         raise InputError(
             f"{folder}: --out: it holds a different experiment ({found.get('experiment')}, "
-            f"{found.get('points')} runs). To resume, the values, seeds, scenario and input files must be "
-            "the same; otherwise name another folder"
+            f"{found.get('points')} runs, begun by gridseek {found.get('gridseek')}). To resume, the values, "
+            "seeds, scenario and input files must be the same; otherwise name another folder"
         )
-    return bool(found["digest"] != manifest["digest"])
+    return found

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from gridseek.experiments.point import VERSION
+
 RESAMPLES = 4000
 _NONE = (math.nan, math.nan)
 
@@ -66,6 +68,8 @@ def summarise(table: pd.DataFrame, by: Sequence[str], metrics: Sequence[str]) ->
             # A percentile bootstrap: errors are skewed, and a symmetric interval would reach below zero.
             low, high = np.quantile(values[draws].mean(axis=1), [0.025, 0.975]) if len(runs) > 1 else _NONE
             row |= {name: values.mean(), f"{name}_low": low, f"{name}_high": high}
+        if VERSION in runs:
+            row[VERSION] = ", ".join(sorted(set(runs[VERSION])))
         rows.append(row)
     return pd.DataFrame(rows)
 

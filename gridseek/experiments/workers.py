@@ -1,97 +1,78 @@
-"""Tasks on this machine's cores. Each worker has its own pipe, so that its death costs only its own task."""
+"""Tasks on this machine's cores, in loky's processes, which do not run the user's script again.
 
-import multiprocessing
-import signal
-import sys
-import threading
+When a worker dies, loky fails all that its executor has begun. So each worker has an executor of its own, and
+its death costs only its own task.
+"""
+
+import os
+import re
+import tempfile
 from collections import Counter, deque
 from collections.abc import Generator, Sequence
-from contextlib import suppress
-from multiprocessing.connection import Connection, wait
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+
+from loky import BrokenProcessPool, ProcessPoolExecutor
 
 from gridseek.experiments.point import Row, Task, failure, run_task
-from gridseek_common.system import cores, signal_self
+from gridseek_common.system import cores, serve_parent
 
 ATTEMPTS = 2  # a task under which this many workers died has failed
-GRACE_S = 1.0
+WAKE_S = 0.5  # on Windows, Ctrl-C does not end a wait
+_ENVIRONMENT = {
+    "PYTHONSAFEPATH": "1",  # a file in the working folder must not hide a module while the worker starts
+    # The runs fill the cores themselves.
+    "OMP_NUM_THREADS": "1",
+    "OPENBLAS_NUM_THREADS": "1",
+    "MKL_NUM_THREADS": "1",
+    "VECLIB_MAXIMUM_THREADS": "1",
+}
 
 
 def run_locally(tasks: Sequence[Task], jobs: int | None) -> Generator[tuple[Task, Row], None, None]:
-    """Each task with its row, as they finish. Closing the generator ends the workers."""
+    """Each task with its row, as they finish. Closing the generator ends the workers.
+
+    Args:
+        tasks: The runs to make.
+        jobs: How many at a time; None is one a core. With 1 they run in this process.
+    """
     jobs = jobs or cores()
     if jobs == 1:
         yield from ((task, run_task(task)) for task in tasks)
         return
     waiting, deaths = deque(tasks), Counter[str]()
-    workers: list[_Worker] = []
-    try:
-        while waiting or any(worker.task for worker in workers):
-            while len(workers) < min(jobs, len(waiting) + sum(1 for worker in workers if worker.task)):
-                workers.append(_Worker())
-            for worker in workers:
-                if waiting and not worker.task:
-                    worker.give(waiting.popleft())
-            ready = wait([worker.pipe for worker in workers if worker.task])
-            for worker in [worker for worker in workers if worker.pipe in ready]:
-                task, worker.task = worker.task, None
-                assert task is not None
-                try:
-                    row = worker.pipe.recv()
-                except (EOFError, OSError):
-                    workers.remove(worker)
-                    code = worker.end()
+    idle: list[ProcessPoolExecutor] = []
+    busy: dict[Future[Row], tuple[ProcessPoolExecutor, Task]] = {}
+    with tempfile.TemporaryDirectory(prefix="gridseek-", ignore_cleanup_errors=True) as scratch:
+        try:
+            while waiting or busy:
+                while waiting and len(busy) < jobs:
+                    worker = idle.pop() if idle else _new_worker(scratch)
+                    try:
+                        busy[worker.submit(run_task, waiting[0], scratch)] = worker, waiting[0]
+                    except BrokenProcessPool:  # it died between two tasks
+                        continue
+                    waiting.popleft()
+                for future in wait(busy, WAKE_S, FIRST_COMPLETED).done:
+                    worker, task = busy.pop(future)
+                    if not isinstance(future.exception(), BrokenProcessPool):
+                        idle.append(worker)
+                        yield task, future.result()
+                        continue
+                    worker.shutdown()
                     deaths[task.key] += 1
                     if deaths[task.key] < ATTEMPTS:
                         waiting.appendleft(task)
-                        continue
-                    row = failure(f"its worker process died {ATTEMPTS} times, last with exit code {code}")
-                yield task, row
-    finally:
-        for worker in workers:
-            worker.lifeline.close()
-        for worker in workers:
-            worker.end()
-
-
-class _Worker:
-    def __init__(self) -> None:
-        context = multiprocessing.get_context("spawn")
-        self.pipe, theirs = context.Pipe()
-        their_end, self.lifeline = context.Pipe(duplex=False)  # it ends when this closes, or we die
-        self.task: Task | None = None
-        self.process = context.Process(target=_serve, args=(theirs, their_end), daemon=True)
-        before = signal.signal(signal.SIGINT, signal.SIG_IGN)  # inherited: Ctrl-C is for the parent alone
-        try:
-            self.process.start()
+                    else:
+                        yield task, _death(future.exception())
         finally:
-            signal.signal(signal.SIGINT, before)
-        theirs.close()
-        their_end.close()
-
-    def give(self, task: Task) -> None:
-        self.task = task
-        with suppress(OSError):  # a dead worker is noticed when its answer is read
-            self.pipe.send(task)
-
-    def end(self) -> int | None:
-        self.process.join(GRACE_S)
-        self.process.kill()
-        self.process.join()
-        self.pipe.close()
-        self.lifeline.close()
-        return self.process.exitcode
+            for worker in [*idle, *(worker for worker, _ in busy.values())]:
+                worker.shutdown(kill_workers=True)
 
 
-def _serve(pipe: Connection, lifeline: Connection) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Windows does not hand that down
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))  # unwinding removes the task's temporary folder
-    threading.Thread(target=_follow_parent, args=(lifeline,), daemon=True).start()
-    with suppress(EOFError, OSError):
-        while True:
-            pipe.send(run_task(pipe.recv()))
+def _new_worker(scratch: str) -> ProcessPoolExecutor:
+    return ProcessPoolExecutor(1, initializer=serve_parent, initargs=(os.getpid(), scratch), env=_ENVIRONMENT)
 
 
-def _follow_parent(lifeline: Connection) -> None:
-    with suppress(EOFError, OSError):
-        lifeline.recv()
-    signal_self(signal.SIGTERM)
+def _death(error: BaseException | None) -> Row:
+    code = re.search(r"\{(.+?)\}", str(error))  # loky writes it as {SIGKILL(-9)}
+    return failure(f"its worker process died {ATTEMPTS} times" + (f", last with {code[1]}" if code else ""))

@@ -86,7 +86,13 @@ def test_a_sweep_goes_on_with_the_runs_that_it_lacks(tmp_path, capsys, monkeypat
     axes = ["--vary=controller=two-point,learned", "--vary=delay=0,1s", "--seeds=1", "--jobs=1"]
     for done in (3, 4):
         assert main(["sweep", str(home / "sweep.toml"), *axes, f"--out={home / 'folder'}"]) == 0
-        assert f"resuming: {done} of 4 runs are done" in capsys.readouterr().err
+        said = capsys.readouterr()
+        assert f"resuming: {done} of 4 runs are done" in said.err
+        assert f"holds 3 runs by gridseek 0.1.0, and this is {gridseek.__version__}" in said.err
+        assert f"these runs are from gridseek 0.1.0 and {gridseek.__version__}" in said.out
+    for name in ("table", "summary"):
+        versions = pd.read_csv(home / "folder" / f"{name}.csv").gridseek_version
+        assert versions.tolist() == ["0.1.0"] * 3 + [gridseek.__version__]
     table = pd.read_csv(home / "folder" / "table.csv")
     assert table.nrmse[:3].tolist() == pytest.approx([0.0358, 0.0379, 0.0173], abs=5e-5)
 
