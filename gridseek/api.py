@@ -4,11 +4,15 @@ import logging
 import tempfile
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from der_agent.controllers.plugins import check_scenario
+from grid_sim.core import inspect
+from grid_sim.feeder import Feeder
 from grid_sim.inputs import bundle
 from gridseek.arguments import KEYS, Arguments
 from gridseek.deploy.launcher import Launch, check_launch, run_processes
+from gridseek.embedded import run_embedded
 from gridseek.results.result import Result
 from gridseek_common import plugins
 from gridseek_common.errors import RunError
@@ -16,9 +20,7 @@ from gridseek_common.scenario.control import CONTROLLERS
 from gridseek_common.scenario.schema import Scenario
 from gridseek_common.scenario.validation import Source, load_scenario
 from gridseek_common.store import folder as files
-
-if TYPE_CHECKING:
-    from grid_sim.feeder import Feeder
+from gridseek_common.threads import LIBRARIES
 
 log = logging.getLogger("gridseek")
 
@@ -82,15 +84,15 @@ def run(
     folder = Path(scratch.name) / "result" if out is None else Path(out)
     files.ensure_free(folder, overwrite)
     given, launch = Arguments(Path(scratch.name)), Launch(folder, progress)
-    source, overrides = given.source(scenario), given.overrides(named, params, set)
+    with LIBRARIES:
+        source, overrides = given.source(scenario), given.overrides(named, params, set)
     with plugins.lent(given.classes):
-        checked, feeder = prepare(source, overrides)
+        with LIBRARIES:
+            checked, feeder = prepare(source, overrides)
         if not embedded:
             check_launch(launch, [der.name for der in checked.der])
         files.create(folder, bundle(checked), overwrite)
         if embedded:
-            from gridseek.embedded import run_embedded
-
             run_embedded(folder, progress, feeder)
         else:
             run_processes(launch)
@@ -101,17 +103,15 @@ def run(
     if result.status not in ("completed", "collapsed"):
         raise RunError(result.metrics["reason"])
     if report and out is not None:
-        from gridseek.report import write_report
+        with LIBRARIES:
+            from gridseek.report import write_report
 
-        write_report(result.folder)
+            write_report(result.folder)
     return result
 
 
-def prepare(source: Source, overrides: Mapping[str, Any]) -> "tuple[Scenario, Feeder]":
+def prepare(source: Source, overrides: Mapping[str, Any]) -> tuple[Scenario, Feeder]:
     """A checked scenario, with its plug-in controllers loaded, and the feeder that checked it."""
-    from der_agent.controllers.plugins import check_scenario
-    from grid_sim.core import inspect
-
     feeders = []
     scenario = load_scenario(source, overrides, lambda sound: feeders.append(inspect(sound)))
     check_scenario(scenario)

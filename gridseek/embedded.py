@@ -12,6 +12,7 @@ from gridseek_common.errors import InputError, RunError
 from gridseek_common.kernels import COMPILED, Engine
 from gridseek_common.messages import Broadcast
 from gridseek_common.terminal.console import Interrupts, explain
+from gridseek_common.threads import LIBRARIES
 
 PATIENCE_S = 1.0  # after Ctrl-C, for a step that compiles or hangs
 
@@ -43,8 +44,17 @@ class Loop:
 
 
 def run_embedded(folder: Path, progress: bool, inspected: Feeder | None = None) -> None:
+    """Run a result folder's scenario in this process. How it ended is in the folder's metrics.
+
+    Args:
+        folder: A new result folder, or one to resume.
+        progress: Show a progress bar.
+        inspected: The unused feeder that checked this scenario, which saves building another.
+    """
     status, reason, link, interrupts = "completed", "", None, Interrupts(PATIENCE_S)
-    with Session(folder, progress, inspected) as session:
+    with LIBRARIES:
+        session = Session(folder, progress, inspected)
+    with session:
         try:
             with interrupts:
                 link = _run(session, interrupts)
@@ -54,7 +64,7 @@ def run_embedded(folder: Path, progress: bool, inspected: Feeder | None = None) 
             pass
         if session.grid.running and (interrupts.cause or not reason):
             status, reason = "interrupted", f"interrupted by {interrupts.cause or 'Ctrl-C'}"
-        with Interrupts():
+        with Interrupts(), LIBRARIES:
             session.finish(status, reason, link)
 
 

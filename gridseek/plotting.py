@@ -3,12 +3,12 @@
 import io
 import math
 import re
-import warnings
 from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties, findfont, get_font
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import FuncFormatter, Locator
 
@@ -29,9 +29,19 @@ def new_figure(height_in: float, width_in: float = WIDTH_IN) -> Figure:
 
 
 def plain(name: str, longest: int = 32) -> str:
-    """A user's name as a label: shortened, and never read as mathematics."""
-    name = "".join(letter if letter.isprintable() else " " for letter in name)
+    """A user's name as a label: shortened, never read as mathematics, and in letters that can be drawn."""
+    name = "".join(map(_drawable, name))
     return (name if len(name) <= longest else name[: longest - 1] + "…").replace("$", r"\$")
+
+
+def _drawable(letter: str) -> str:
+    """matplotlib draws a box for a letter that its fonts lack, but also warns about each."""
+    if not letter.isprintable():
+        return " "
+    if letter.isascii():
+        return letter
+    paths = (findfont(FontProperties(family=[family])) for family in FontProperties().get_family())
+    return letter if any(get_font(path).get_char_index(ord(letter)) for path in paths) else "□"
 
 
 def style(axes: Axes, title: str = "", ylabel: str = "", xlabel: str = "") -> Axes:
@@ -88,7 +98,5 @@ def time_axis(axes: Axes, first_s: float, last_s: float, ticks: int = 9) -> None
 
 def png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script that the font lacks
-        figure.savefig(buffer, format="png", dpi=DPI)
+    figure.savefig(buffer, format="png", dpi=DPI)
     return buffer.getvalue()

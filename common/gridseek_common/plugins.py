@@ -7,12 +7,16 @@ import sys
 import traceback
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any
 
 from gridseek_common.errors import InputError, suggest
+from gridseek_common.threads import LIBRARIES
 
-_LENT: dict[bytes, type] = {}  # by the content of the file that stands for the class
+# By the content of the file that stands for the class. Each thread has its own.
+_LENT: ContextVar[Mapping[bytes, type]] = ContextVar("lent", default=MappingProxyType({}))
 _RUN: dict[Path, tuple[dict[Path, bytes], dict[str, Any]]] = {}  # a file's sources, and what it defined
 
 
@@ -35,12 +39,11 @@ def installed(group: str) -> list[str]:
 @contextmanager
 def lent(classes: Mapping[bytes, type]) -> Iterator[None]:
     """Meanwhile, a file with such a content is not run here: it gives that very class."""
-    _LENT.update(classes)
+    token = _LENT.set({**_LENT.get(), **classes})
     try:
         yield
     finally:
-        for content in classes:
-            _LENT.pop(content, None)
+        _LENT.reset(token)
 
 
 def load(name: str, group: str, what: str) -> Any:
@@ -48,9 +51,11 @@ def load(name: str, group: str, what: str) -> Any:
     try:
         if is_file(name):
             file, _, attribute = name.rpartition(":")
-            if _LENT and (found := _LENT.get(Path(file).read_bytes())):
+            if _LENT.get() and (found := _LENT.get().get(Path(file).read_bytes())):
                 return found
-            classes = {key: value for key, value in _defined(Path(file)).items() if isinstance(value, type)}
+            with LIBRARIES:
+                defined = _defined(Path(file))
+            classes = {key: value for key, value in defined.items() if isinstance(value, type)}
             if attribute not in classes:
                 raise InputError(f"{file}: {what}: no class {attribute!r}; {suggest(attribute, classes)}")
             return classes[attribute]

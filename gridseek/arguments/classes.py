@@ -23,6 +23,7 @@ from typing import Any
 import cloudpickle
 
 from gridseek_common.errors import InputError
+from gridseek_common.threads import LIBRARIES
 
 _OURS = ("gridseek", "gridseek_common", "grid_sim", "coordinator", "der_agent")
 _FILE = '''"""A class that was passed to gridseek from Python, stored by cloudpickle. Format 1."""
@@ -65,7 +66,7 @@ def as_python_file(given: type, key: str) -> tuple[str, bytes]:
     """The name under which the file defines the class, and its content. `key` names it in an error."""
     buffer, name = io.BytesIO(), given.__name__
     try:
-        with _by_value(_own_modules(given)):
+        with LIBRARIES, _by_value(_own_modules(given)):
             _Pickler(buffer, protocol=5).dump(given)
     except Exception as error:  # any object may refuse in its own way
         raise InputError(

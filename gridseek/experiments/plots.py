@@ -2,7 +2,6 @@
 
 import io
 import itertools
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -33,9 +32,7 @@ def save(figure: Figure, stem: Path) -> None:
     """As PNG and as PDF."""
     for kind, metadata in (("png", {}), ("pdf", {"CreationDate": None})):
         buffer = io.BytesIO()
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph .* missing")
-            figure.savefig(buffer, format=kind, dpi=PRINT_DPI, metadata=metadata)
+        figure.savefig(buffer, format=kind, dpi=PRINT_DPI, metadata=metadata)
         write_atomic(stem.with_suffix(f".{kind}"), buffer.getvalue())
         figure.set_layout_engine("none")  # the second drawing keeps the layout of the first
 

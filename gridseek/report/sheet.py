@@ -5,7 +5,6 @@ The report's figures are all of one style, so the room that their labels need fo
 """
 
 import io
-import warnings
 from collections import defaultdict
 from typing import Any
 
@@ -71,9 +70,7 @@ def arrange(figure: Figure) -> Figure:
 def image(figure: Figure) -> bytes:
     """As PNG. The strongest compression would take longer than it saves."""
     canvas: Any = figure.canvas
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script that the font lacks
-        canvas.draw()
+    canvas.draw()
     buffer = io.BytesIO()
     imsave(buffer, canvas.buffer_rgba(), format="png", dpi=DPI, pil_kwargs={"compress_level": 3})
     return buffer.getvalue()

@@ -2,7 +2,6 @@
 
 import importlib.util
 import math
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from numbers import Integral
@@ -150,9 +149,7 @@ def _solve(scenario: Scenario, step: Step, time_s: float) -> tuple[Array, float,
     feasible = [scaled[:, 0] >= low, scaled[:, 0] <= high, cp.norm(scaled, axis=1) <= s_max]
     problem = cp.Problem(cp.Minimize(cost), feasible)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            problem.solve(cp.CLARABEL)
+        problem.solve(cp.CLARABEL)
     except cp.SolverError as error:
         raise RunError(f"{clock(time_s)}: cvxpy found no optimum ({error})") from None
     if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):

@@ -8,7 +8,6 @@ import hashlib
 import logging
 import operator
 import pickle
-import threading
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from types import FunctionType
@@ -22,10 +21,10 @@ from numba.extending import lower_builtin, register_jitable, type_callable
 
 from gridseek_common.compiling.fingerprint import fingerprint, kernels_of, names_in, uses
 from gridseek_common.compiling.marks import pick
+from gridseek_common.threads import LIBRARIES
 
 log = logging.getLogger("gridseek")
 _OWN_SOURCE = Path(__file__).read_bytes()  # the options and `pick` below are part of all machine code
-_COMPILING = threading.Lock()
 _cache_faults: list[str] = []
 
 
@@ -62,7 +61,7 @@ def compiled(function: Callable[..., Any], arguments: Sequence[Any]) -> Callable
     if numba.config.DISABLE_JIT:
         return function
     signature = tuple(map(numba.typeof, arguments))
-    with _COMPILING:
+    with LIBRARIES:
         return _dispatcher(function, signature).overloads[signature].entry_point
 
 

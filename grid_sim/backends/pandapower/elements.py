@@ -1,7 +1,5 @@
 """Which rows of a pandapower network a scenario means: its DERs' buses, its head and its events' elements."""
 
-import logging
-import warnings
 from collections import Counter
 from typing import Any
 
@@ -12,23 +10,18 @@ import pandas as pd
 from grid_sim.backends.pandapower.networks import load_network
 from gridseek_common.errors import InputError, collect, suggest
 from gridseek_common.scenario.schema import Scenario
+from gridseek_common.threads import LIBRARIES
 
 EVENT_TABLES = ("line", "switch", "trafo", "load")
 
 
 def runpp(net: Any) -> bool:
     """pandapower's own power flow; False if it does not converge. Its numba path takes seconds to start."""
-    logger = logging.getLogger("pandapower")
-    level = logger.level
-    logger.setLevel(logging.CRITICAL)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with LIBRARIES, np.errstate(all="ignore"):  # a power flow that diverges overflows
             pandapower.runpp(net, numba=False, lightsim2grid=False, max_iteration=30)
     except pandapower.LoadflowNotConverged:
         return False
-    finally:
-        logger.setLevel(level)
     return bool(net.converged)
 
 

@@ -6,6 +6,8 @@ import numpy as np
 import scipy.sparse as sparse
 from pandapower.pypower import idx_brch, idx_bus
 
+from grid_sim.backends.pandapower import internals
+
 
 def currents_of(net: Any, built: Any) -> tuple[Any, list[int]]:
     """A row a branch end that turns voltages into its current in percent of rating, and each row's branch."""
@@ -30,7 +32,7 @@ def currents_of(net: Any, built: Any) -> tuple[Any, list[int]]:
     for table, winding, matrix, rated in ends:
         if len(rated):
             rated_ka = rated.to_numpy(float)
-            branch = net._pd2ppc_lookups["branch"][table][0] + winding * len(rated) + np.arange(len(rated))
+            branch = internals.first_branch(net, table) + winding * len(rated) + np.arange(len(rated))
             live = np.flatnonzero(built["branch_is"][branch] & (rated_ka > 0))
             rows = row_of[branch[live]]
             nodes = built["branch"][rows, idx_brch.F_BUS if matrix == "Yf" else idx_brch.T_BUS].real.astype(

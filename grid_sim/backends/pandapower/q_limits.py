@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from pandapower.pypower import idx_gen
 
+from grid_sim.backends.pandapower import internals
 from grid_sim.solver.power_flow import PowerFlow
 from gridseek_common.kernels import Array
 
@@ -22,9 +23,9 @@ class QLimits:
 
     def __init__(self, net: Any, gen: Array, free: PowerFlow) -> None:
         """`gen` holds the rows of all generators but the slack. Raises ValueError if one is at a limit."""
-        built, self._free = net._ppc["internal"], free
+        built, self._free = internals.matrices(net), free
         buses = gen[:, idx_gen.GEN_BUS].astype(np.int64)
-        self.nodes = np.setdiff1d(buses, built["ref"]) if net._options["enforce_q_lims"] else buses[:0]
+        self.nodes = np.setdiff1d(buses, built["ref"]) if internals.enforces_q_limits(net) else buses[:0]
         if not np.isin(self.nodes, built["pv"]).all():
             raise ValueError("the matrices lack a generator's setpoint")
         self._low, self._high = (

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sparse
 from pandapower.pypower import idx_bus, idx_gen
 
+from grid_sim.backends.pandapower import internals
 from grid_sim.backends.pandapower.elements import Elements
 from grid_sim.backends.pandapower.loadings import currents_of
 from grid_sim.backends.pandapower.q_limits import QLimits
@@ -71,9 +72,9 @@ class Fast:
 
     def __init__(self, reference: Runpp, inputs: Array, der_kw: Array, outputs: int) -> None:
         elements, net = reference.elements, reference.elements.net
-        built = net._ppc["internal"]
+        built = internals.matrices(net)
         bus, gen, base_mva = built["bus"], built["gen"], built["baseMVA"]
-        self._nodes, self._lookup, self._kw_per_pu = len(bus), net._pd2ppc_lookups["bus"], 1000.0 * base_mva
+        self._nodes, self._lookup, self._kw_per_pu = len(bus), internals.bus_rows(net), 1000.0 * base_mva
         self._position = elements.position
         gen = gen[gen[:, idx_gen.GEN_STATUS] > 0]
         generation = np.zeros(len(bus), complex)

@@ -11,9 +11,9 @@ from grid_sim.backends.pandapower.networks.json_reader import read_json
 from grid_sim.backends.pandapower.networks.matpower_reader import read_m, read_mat
 from grid_sim.backends.pandapower.networks.named import build_named
 from grid_sim.backends.pandapower.networks.notes import content_notes
-from grid_sim.backends.pandapower.networks.quiet import quiet
 from gridseek_common.errors import InputError
 from gridseek_common.store.files import read_bytes
+from gridseek_common.threads import LIBRARIES
 
 _READERS = {".json": read_json, ".xlsx": read_excel, ".m": read_m, ".mat": read_mat}
 _PICKLE_SUFFIXES = (".p", ".pkl", ".pickle", ".pck", ".joblib")
@@ -24,7 +24,7 @@ _PICKLE_START = re.compile(rb"\x80[\x02-\x05]|\(dp\d|\}q[\x00\x01]|c[\w.]+\n\w+\
 def load_network(source: str) -> tuple[pp.pandapowerNet, list[str]]:
     """A fresh network from a file or a name, and notes on what the import ignored or converted."""
     path = Path(source)
-    with quiet():
+    with LIBRARIES:
         if re.fullmatch(r"\.[a-z][a-z0-9]*", path.suffix.lower()):
             return _load_file(path)
         net = build_named(source.strip())

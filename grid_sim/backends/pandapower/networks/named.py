@@ -53,7 +53,7 @@ def _build(name: str) -> pp.pandapowerNet:
     cases = _pandapower_cases()
     for known, factory in cases.items():
         if known.casefold() == key:
-            return _seeded(factory)
+            return _seeded(factory) if "kerber" in factory.__module__ else factory()
     hint = suggest(name, [*_BUNDLED, "synthetic-300", *cases])
     raise InputError(
         f"grid.network: {name!r} is neither a known name nor a .json, .xlsx, .m or .mat file; {hint}"
@@ -79,7 +79,7 @@ def _pandapower_cases() -> dict[str, Factory]:
 
 
 def _seeded(factory: Factory) -> pp.pandapowerNet:
-    """The Kerber networks draw their cable types from Python's global generator."""
+    """The Kerber networks draw their cable types from Python's global generator, which is then put back."""
     state = random.getstate()
     random.seed(0)
     try:
