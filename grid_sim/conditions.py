@@ -20,7 +20,15 @@ from gridseek_common.scenario.schema import Scenario
 class Conditions:
     """Reads a scenario's profiles. It is also the `Surroundings` that the device kinds draw on."""
 
-    def __init__(self, scenario: Scenario, backend: Backend, problems: list[str]) -> None:
+    def __init__(
+        self,
+        scenario: Scenario,
+        backend: Backend,
+        problems: list[str],
+        uncontrolled: Callable[[], tuple[Array, Array]],
+    ) -> None:
+        """`uncontrolled` gives times through the run, and the head's kW at each without control."""
+        self._uncontrolled = uncontrolled
         self.scenario, self._backend, self._problems = scenario, backend, problems
         self.files: dict[str, tuple[Series, Summary]] = {}  # what was read, by the scenario's key
         self.load_kw: Series | None = None
@@ -68,9 +76,7 @@ class Conditions:
                 f'{field}.base_kw: only the reference can be "uncontrolled"; write a power in kW'
             )
         elif not self._problems:
-            from grid_sim.uncontrolled import uncontrolled_head_kw  # it makes a feeder, and so conditions
-
-            sampled_s, sampled_kw = uncontrolled_head_kw(self.scenario)
+            sampled_s, sampled_kw = self._uncontrolled()
             time_s = np.union1d(time_s[(time_s > sampled_s[0]) & (time_s < sampled_s[-1])], sampled_s)
             base_kw = np.interp(time_s, sampled_s, sampled_kw)
         values = series.at(time_s) + base_kw[:, None]

@@ -12,9 +12,11 @@ from gridseek_common.scenario.schema import Scenario
 from gridseek_common.store.files import read_bytes
 
 
-def files_of(path: Path) -> list[Path]:
-    """A file that a scenario names, and then those that it needs in turn."""
-    return [path, *plugins.companions(path)] if path.suffix == ".py" else network_files(path)
+def files_of(path: Path, is_network: bool = False) -> list[Path]:
+    """A file that a scenario names, and then those that it needs in turn. A .txt file may be either kind."""
+    if is_network:
+        return network_files(path)
+    return [path, *plugins.companions(path)] if path.suffix == ".py" else [path]
 
 
 def bundle(scenario: Scenario) -> dict[str, bytes]:
@@ -25,7 +27,7 @@ def bundle(scenario: Scenario) -> dict[str, bytes]:
 
     def include(path: str) -> str:
         if path not in names:
-            needed = files_of(Path(path))
+            needed = files_of(Path(path), is_network=path == scenario.grid.network)
             top = os.path.commonpath([file.parent for file in needed])
             content = {file.relative_to(top).as_posix(): read_bytes(file) for file in needed}
             taken = any(f"inputs/{name}" in files for name in content)

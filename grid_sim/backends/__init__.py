@@ -8,11 +8,12 @@ from gridseek_common import plugins
 from gridseek_common.errors import InputError
 
 DEFAULT = "grid_sim.backends.pandapower.backend:Pandapower"  # also for networks that go by a name
-BACKENDS = dict.fromkeys((".json", ".xlsx", ".m", ".mat"), DEFAULT) | {
-    ".dss": "grid_sim.backends.opendss.backend:OpenDss"
-}
+SCRIPTS = (".dss", ".txt")  # of OpenDSS
+BACKENDS = dict.fromkeys((".json", ".xlsx", ".m", ".mat"), DEFAULT) | dict.fromkeys(
+    SCRIPTS, "grid_sim.backends.opendss.backend:OpenDss"
+)
 # For formats whose files name further files: the function that lists them. It needs no engine.
-FILE_LISTS = {".dss": "grid_sim.backends.opendss.dss_script:files_of"}
+FILE_LISTS = dict.fromkeys(SCRIPTS, "grid_sim.backends.opendss.dss_script:files_of")
 ENTRY_POINT_GROUP = "gridseek.backends"  # an entry point's name is a suffix, without its dot
 
 
@@ -24,7 +25,7 @@ def backend_for(network: str) -> type[Backend]:
 
 
 def network_files(path: Path) -> list[Path]:
-    """The file itself, and then all that it names, if it is a network in a format that can name files."""
+    """A network's file, and then all that it names, if its format can name files."""
     lister = FILE_LISTS.get(path.suffix.lower())
     return plugins.bundled(lister)(path) if lister else [path]
 

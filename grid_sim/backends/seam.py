@@ -13,18 +13,21 @@ and then `solve` and `regulate` in every step. `tests/contracts/test_backends.py
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from grid_sim.profiles.series import Series
+from gridseek_common.errors import InputError, suggest
 from gridseek_common.kernels import Array
 from gridseek_common.scenario.schema import Event, Scenario
 
 Index = NDArray[np.int64]
+Solve = Callable[[Array], Array]
+"""From the DERs' powers (a row each: kW, kvar) to a row of outputs."""
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,8 @@ class Nodes:
     """The nodes that the voltage limits apply to: all but the sources."""
     metered: Index
     """Those of them that the coordinator hears of."""
+    base_kv: Sequence[float] = ()
+    """What 1 pu is at each, for messages."""
 
     def name_some(self, nodes: Iterable[int]) -> str:
         labels = [self.labels[at] for at in nodes]
@@ -69,6 +74,15 @@ class Drawing:
     """A point for each node."""
     branches: list[tuple[int, int, bool]]
     """Two nodes, and whether the branch between them conducts at the start."""
+    lengths: Sequence[float] = ()
+    """Of each of `branches`, if the network gives any."""
+    length_unit: str = "km"
+
+
+class Customer(NamedTuple):
+    site: int | str
+    """The `bus` key of a DER that is connected like it."""
+    peak_kw: float
 
 
 @dataclass(frozen=True)
@@ -84,6 +98,10 @@ class Survey:
     """The network's own PV and storage, each as the keys of a DER that replaces it."""
     load_sites: Sequence[int | str | None] = ()
     """For each load, the `bus` key of a DER that is connected like it; None if it has no supply."""
+    customers: Sequence[Customer] = ()
+    """Those with supply."""
+    loaded: Any = None
+    """The network itself, for one call of `Backend.surveyed`."""
 
 
 class Backend(ABC):
@@ -107,6 +125,10 @@ class Backend(ABC):
     """Result columns of its own, such as tap positions."""
     readings: Array = np.zeros(0)
     """Their values after `regulate`."""
+    switches: bool = False
+    """Whether `regulate` can move a tap or a capacitor."""
+    standing: Callable[[Solve], Array] | None = None
+    """Set before `start` where DERs replace devices. It gives the powers that the taps settle with."""
 
     @abstractmethod
     def __init__(self, scenario: Scenario, problems: list[str]) -> None:
@@ -115,6 +137,25 @@ class Backend(ABC):
     @classmethod
     @abstractmethod
     def survey(cls, network: str) -> Survey: ...
+
+    @classmethod
+    def surveyed(cls, survey: Survey, scenario: Scenario, problems: list[str]) -> Self:
+        """As the constructor, but without loading the network again."""
+        return cls(scenario, problems)
+
+    def nodes_of(self, bus: int | str, field: str) -> list[int]:
+        """The nodes of a bus that is named as in `control.buses`, or an `InputError` for the key `field`."""
+        if str(bus) not in self.nodes.labels:
+            raise InputError(f"{field}: the network has no bus {bus!r}; {suggest(bus, self.nodes.labels)}")
+        return [self.nodes.labels.index(str(bus))]
+
+    def customers(self) -> list[list[int]]:
+        """The nodes that each customer is supplied from."""
+        return []
+
+    def inherited(self, der: str) -> dict[str, Any]:
+        """The keys for reactive power that this PV takes over from the device that it replaces."""
+        return {}
 
     @abstractmethod
     def describe(self) -> str:

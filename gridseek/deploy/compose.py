@@ -22,7 +22,7 @@ PACKAGES = ("common/gridseek_common", "coordinator", "der_agent", "grid_sim", "g
 CONTEXT = "gridseek-image"  # beside the compose file, where gridseek is not a checkout
 MAX_AGENTS = 1000  # a Linux bridge has 1,023 ports
 # By the network's name or file: a word for the image's tag, and what pip must add.
-_EXTRAS = {r"^(simbench:|\d-)": ("simbench", "simbench"), r"\.dss$": ("opendss", "opendssdirect.py")}
+_EXTRAS = {r"^(simbench:|\d-)": ("simbench", "simbench"), r"\.(dss|txt)$": ("opendss", "opendssdirect.py")}
 
 # A wheel holds no Dockerfile. A test holds this text equal to the repository's.
 DOCKERFILE = r"""

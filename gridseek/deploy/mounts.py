@@ -17,12 +17,13 @@ _DRIVE = re.compile(r"(?:^|/)([A-Za-z]:/.*)")
 def inputs_of(source: str) -> list[Path]:
     """The scenario's own file comes first."""
     found: list[Path] = []
+    network = None
 
     def note(path: str) -> str:
         if not Path(path).is_file():
             raise InputError(f"{source}: {path}: no such file; check the path")
         if not Path(path).is_relative_to(documents.BUNDLED):  # the image has those
-            found.extend(files_of(Path(path)))
+            found.extend(files_of(Path(path), is_network=path == network))
         return path
 
     name, folder = source, Path()
@@ -33,7 +34,10 @@ def inputs_of(source: str) -> list[Path]:
         name, folder = re.sub(r"\\+", "/", line[2]) if line else "", path.parent
         if _DRIVE.match(name):
             raise InputError(f"{path}: extends: a container has no drive letters; write a relative path")
-    documents.map_paths(documents.read(source), note)
+    table = documents.read(source)
+    if isinstance(grid := table.get("grid"), dict):
+        network = grid.get("network")
+    documents.map_paths(table, note)
     return list(dict.fromkeys(Path(os.path.abspath(path)) for path in found))
 
 

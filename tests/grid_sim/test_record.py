@@ -78,7 +78,7 @@ def test_a_very_large_fleet_keeps_no_columns_of_its_own_and_says_so(monkeypatch)
 
 def test_a_record_that_would_not_fit_is_refused_before_the_first_step(monkeypatch, tmp_path):
     monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=100e6))
-    with pytest.raises(gridseek.InputError, match=r"needs 0.19 GB, and the disk has 0.10 GB free; keep less"):
+    with pytest.raises(gridseek.InputError, match=r"needs 0.20 GB, and the disk has 0.10 GB free; keep less"):
         gridseek.run(out=tmp_path)
     assert not (tmp_path / files.JOURNAL).exists()
 

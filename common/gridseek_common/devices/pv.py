@@ -4,14 +4,19 @@ It prefers all that is available, and gives it when left alone. The model is tha
 and Meyn (arXiv 1909.13132), and so are its costs and steps.
 """
 
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
+from pydantic import AfterValidator, Field
 
+from gridseek_common.devices.own_setting import LEAST_POWER_FACTOR, MOST_POINTS
 from gridseek_common.devices.seam import Der, Offer, Physics, Recorded, Surroundings
 from gridseek_common.kernels import Array, Floats, kernel
+
+Pair = Annotated[list[float], Field(min_length=2, max_length=2)]
 
 
 @dataclass(slots=True)
@@ -42,6 +47,19 @@ class Panels(Physics):
         return (self.available_kw,)
 
 
+def _not_zero(power_factor: float) -> float:
+    if abs(power_factor) < LEAST_POWER_FACTOR:
+        raise ValueError(f"{power_factor:g} is no power factor; write 1 for no reactive power")
+    return power_factor
+
+
+def _a_curve(pairs: list[list[float]]) -> list[list[float]]:
+    rising = all(before[0] < after[0] for before, after in itertools.pairwise(pairs))
+    if len(pairs) > MOST_POINTS or not rising or any(abs(share) > 1 for _, share in pairs):
+        raise ValueError(f"give up to {MOST_POINTS} pairs, with rising voltages and shares from -1 to 1")
+    return pairs
+
+
 class Pv(Der):
     """A PV inverter."""
 
@@ -59,6 +77,14 @@ class Pv(Der):
     energies = ("available_kwh", "curtailed_kwh")
 
     kind: Literal["pv"]
+    power_factor: Annotated[float, Field(ge=-1, le=1), AfterValidator(_not_zero)] | None = None
+    """Its own setting under `none`. Below 0 it absorbs reactive power. An adopted PV takes the network's."""
+    volt_var: Annotated[list[Pair], AfterValidator(_a_curve)] | None = None
+    """Its own curve under `none` and `volt-var`: pairs of a voltage in pu and a share of reactive power."""
+    volt_var_of: Literal["rating", "spare"] | None = None
+    """What that is a share of: `s_kva`, which is the default, or what the active power leaves of it."""
+    priority: Literal["reactive", "active", "power_factor"] | None = None
+    """What its own setting keeps where `s_kva` is too small for both powers; "reactive" by default."""
 
     @classmethod
     def recorded_preference_kw(cls, ders: Sequence[Der], recorded: Recorded, scenario: Any) -> Array:

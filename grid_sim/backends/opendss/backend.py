@@ -1,17 +1,20 @@
 """The OpenDSS back end. The engine is the reference, and the fast solver is used while it agrees with it."""
 
+import dataclasses
+import functools
 import logging
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self
 
 import numpy as np
 
+from grid_sim.backends import losses
 from grid_sim.backends.agreement import Watch, agree
 from grid_sim.backends.computed import Computed
 from grid_sim.backends.opendss.circuit import Circuit
 from grid_sim.backends.opendss.controls import Controls
-from grid_sim.backends.opendss.devices import Devices, available_kw
-from grid_sim.backends.opendss.loads import Demand
+from grid_sim.backends.opendss.customers import customers
+from grid_sim.backends.opendss.devices import Devices
 from grid_sim.backends.opendss.solvers import Fast, Meters, Reference, unbalance_percent
 from grid_sim.backends.opendss.survey import survey
 from grid_sim.backends.seam import Backend, Drawing, Nodes, Survey
@@ -29,9 +32,9 @@ MOST_ROUNDS = 32  # of switching within one second, where controls have no delay
 
 
 class OpenDss(Backend):
-    def __init__(self, scenario: Scenario, problems: list[str]) -> None:
+    def __init__(self, scenario: Scenario, problems: list[str], loaded: Circuit | None = None) -> None:
         self._scenario, grid = scenario, scenario.grid
-        self._circuit = circuit = Circuit(grid.network)
+        self._circuit = circuit = loaded or Circuit(grid.network)
         self._engine, self.notes = circuit.engine, circuit.notes
         self._adopted: dict[str, str] = {}
         for der in scenario.der:
@@ -43,36 +46,44 @@ class OpenDss(Backend):
                 circuit.switched(event, f"event[{number}]")
         circuit.finish()
         self._network, self._points = network, points = circuit.network, circuit.points
-        self._demand = Demand(self._engine, circuit.shapes)
-        self.loads = self._demand.loads
+        self._demand, self.loads = circuit.demand, circuit.demand.loads
         self._devices = Devices(self._engine, circuit.shapes, len(self.loads.names))
         self._controls = Controls(self._engine, network, circuit.switching, self.notes)
         self._acting = circuit.controlled if grid.regulators is None else grid.regulators
-        self.columns = ["unbalance_percent", *self._controls.columns]
+        self.switches = self._acting and bool(self._controls.parts)
+        self.columns = ["unbalance_percent", *self._controls.columns, losses.COLUMN]
         self.readings = np.zeros(len(self.columns))
         self._head = circuit.sources(grid.head)
         self.head = circuit.points_of(self._head)
         scored = np.setdiff1d(np.arange(len(points.labels)), circuit.points_of(circuit.sources()))
-        self.nodes = Nodes(points.labels, points.phases, scored, scored)
+        self.nodes = Nodes(points.labels, points.phases, scored, scored, (points.volts / 1000).tolist())
         limited = ("line", "transformer", "autotrans") if grid.max_loading_percent is not None else ()
         self._rated = [part for part in network.parts if part.kind in limited and part.rated_amps > 0]
+        if grid.default_ratings is False:
+            self._rated = [part for part in self._rated if not circuit.has_default_rating(part)]
         self.branches = [part.name.replace(".", " ", 1) for part in self._rated]
         self._watch = Watch(len(points.labels))
         self._look_up(problems)
+        if circuit.shapes.timed or self._devices.moving:
+            self._engine.run(f"set mode={circuit.shapes.kind} stepsize=1s number=1")
+
+    @classmethod
+    def surveyed(cls, survey: Survey, scenario: Scenario, problems: list[str]) -> Self:
+        return cls(scenario, problems, survey.loaded)
 
     def _look_up(self, problems: list[str]) -> None:
         scenario, points = self._scenario, self._points
-        self._sites = []
+        self._sites = {}
         for der in scenario.der:
             with collect(problems):
-                self._sites.append(points.site(der.bus, f"der[{der.name}].bus"))
-        self.connections = [site.connection for site in self._sites]
+                self._sites[der.name] = points.site(der.bus, f"der[{der.name}].bus")
+        self.connections = [site.connection for site in self._sites.values()]
         if scenario.control.buses is not None:
             with collect(problems):
                 chosen = [
                     point for bus in scenario.control.buses for point in points.named(bus, "control.buses")
                 ]
-                self.nodes = Nodes(points.labels, points.phases, self.nodes.scored, np.unique(chosen))
+                self.nodes = dataclasses.replace(self.nodes, metered=np.unique(chosen))
         for number, event in enumerate(scenario.event):
             with collect(problems):
                 self._scaled(event, f"event[{number}].load")
@@ -88,6 +99,22 @@ class OpenDss(Backend):
     @classmethod
     def survey(cls, network: str) -> Survey:
         return survey(network)
+
+    def nodes_of(self, bus: int | str, field: str) -> list[int]:
+        return self._points.named(bus, field)
+
+    def customers(self) -> list[list[int]]:
+        nodes, points = self._demand.nodes, self._points
+        homes = customers(self._demand, self._network, points)
+        return [sorted({at for load in loads for at in points.of_nodes(nodes[load])}) for loads in homes]
+
+    def inherited(self, der: str) -> dict[str, Any]:
+        device = self._adopted[der]
+        keys = self._circuit.adoption.settings[device]
+        if len(keys.get("volt_var", ())) < 2:
+            return keys
+        rated_pu = self._points.rated_pu(self._sites[der], self._circuit.adoption.rated_volts[device])
+        return keys | {"volt_var": [[pu * rated_pu, share] for pu, share in keys["volt_var"]]}
 
     def describe(self) -> str:
         kinds = [part.kind for part in self._network.parts]
@@ -109,63 +136,83 @@ class OpenDss(Backend):
         return self._points.islands()
 
     def nominal_head_kw(self) -> float:
-        return self._circuit.saved_head_kw
+        saved_kw = self._circuit.saved_head_kw
+        return float(self.loads.nominal_kw.sum()) if saved_kw is None else saved_kw
 
     def sun_kw(self, ders: Sequence[str], rated_kw: Array) -> Series:
-        own = {
-            at: available_kw(self._engine, self._circuit.shapes, self._adopted[name])
-            for at, name in enumerate(ders)
-            if self._adopted.get(name, "").startswith("pvsystem.")
-        }
+        devices = {at: self._adopted[name] for at, name in enumerate(ders) if name in self._adopted}
+        own = {at: device for at, device in devices.items() if not device.startswith("storage.")}
         if not own:
             return super().sun_kw(ders, rated_kw)
-        return Computed(
-            rated_kw, list(own), lambda time_s: np.column_stack([kw(time_s) for kw in own.values()])
-        )
+        available_kw = functools.partial(self._circuit.adoption.available_kw, list(own.values()))
+        return Computed(rated_kw, list(own), available_kw)
 
     def start(self, load_kw: Series | None) -> Array:
-        engine, circuit, devices, start_s = self._engine, self._circuit, self._devices, self._scenario.start
-        self._demand.profile = load_kw
-        if self._demand.shaped and not load_kw:
-            self.notes.append(
-                f"{self._demand.shaped:,} loads follow their {circuit.shapes.kind} shapes; "
-                f"without shapes the head draws {circuit.saved_head_kw:,.3f} kW"
-            )
-        if devices.beyond_us:
-            self.notes.append(f"OpenDSS solves every step, which is slow, because of {devices.beyond_us[0]}")
+        engine, circuit, demand, start_s = self._engine, self._circuit, self._demand, self._scenario.start
+        demand.profile = load_kw
+        beyond_us = self._devices.beyond_us + ([] if load_kw else demand.beyond_us)
+        if demand.shaped and not load_kw:
+            demand.ask_power_factors()
+            note = f"{demand.shaped:,} loads follow their {circuit.shapes.kind} shapes"
+            if circuit.saved_head_kw is not None:
+                note += f"; without shapes the head draws {circuit.saved_head_kw:,.3f} kW"
+            self.notes.append(note)
+        if beyond_us:
+            self.notes.append(f"OpenDSS solves every step, which is slow, because of {beyond_us[0]}")
         self._opened = {part.name for part in self._network.parts if part.is_open()}
-        owners = enumerate(self._sites, len(self.loads.names) + len(devices.names))
+        owners = enumerate(self._sites.values(), len(self.loads.names) + len(self._devices.names))
         ders = [leg for owner, site in owners for leg in circuit.connect(site, owner)]
-        legs: Any = COMPILED.records([*self._demand.legs, *devices.legs, *ders, Leg(0, 0, 0, 0.0, 1.0)])
+        legs: Any = COMPILED.records([*demand.legs, *self._devices.legs, *ders, Leg(0, 0, 0, 0.0, 1.0)])
         self._legs, self._idle = legs[:-1], np.zeros((len(self._sites), 6))
-        engine.run("batchedit load..* status=fixed")  # their power is ours to set
-        if devices.moving:
-            engine.run(f"set mode={circuit.shapes.kind} stepsize=1s number=1")
+        engine.set_time(start_s)
+        engine.run("batchedit load..*")  # so that the engine iterates around the loads of this time
         engine.solve()
         der_legs = self._legs[len(self._legs) - len(ders) :]
-        self._reference = Reference(engine, self._demand.rows, der_legs, bool(devices.beyond_us))
-        self._reference.load(start_s, self._drawn(start_s)[0], self._idle)
-        circuit.settle(self._acting)
-        self._controls.take_over()
-        self._unbalance = COMPILED.pinned(unbalance_percent)
+        self._reference = Reference(engine, demand.rows, der_legs, bool(self._devices.beyond_us))
+        if load_kw:
+            self._reference.take()
         self._changed = set(self._controls.parts)
-        self._distrusted = bool(devices.beyond_us) or self._scenario.grid.solver != "fast"
+        self._settle(start_s)
+        self._unbalance = COMPILED.pinned(unbalance_percent)
+        self._distrusted = bool(beyond_us) or self._scenario.grid.solver != "fast"
         self._use(self._reference)
         if (base := self._solve_idle(start_s)) is None:
             raise InputError(
-                f"grid.network: the power flow at {clock(start_s)} does not converge, with "
-                f"{self._demand.at(np.array([start_s])).real.sum():,.0f} kW of load; "
-                "check the units of loads and profiles"
+                f"{circuit.model.path}: its power flow at {clock(start_s)} does not converge in OpenDSS, "
+                f"with {demand.at(np.array([start_s])).real.sum():,.0f} kW of load; "
+                "check the units of its loads, lines and profiles, and the kV of its transformers"
             )
-        self.readings[0] = self._unbalance(self._points.triples, self._points.base_volts, self._solver.v)
+        self._read()
         self._record()
         return base
+
+    def _settle(self, time_s: float) -> None:
+        """Put taps and capacitors where the engine has them, with the adopted devices running."""
+        drawn, powers, before = self._drawn(time_s)[0], self._idle, None
+
+        def solve(der_kw: Array) -> Array:
+            out = np.zeros(1 + len(self.nodes.labels) + len(self.branches))
+            self._reference.once(time_s, drawn, der_kw, out)
+            return out
+
+        for _ in range(MOST_ROUNDS):
+            if standing := self.switches and self.standing:
+                self._reconnect()
+                powers = standing(solve)
+            self._reference.load(time_s, drawn, powers)
+            self._circuit.settle(self._acting)
+            self._controls.take_over()
+            self._changed.update(self._controls.parts)
+            if not standing or self._controls.readings() == before:
+                break
+            before = self._controls.readings()
 
     def _drawn(self, time_s: float) -> Complex:
         return np.concatenate([self._demand.at(np.array([time_s]))[0], self._devices.at(time_s)])[None]
 
     def _use(self, solver: Fast | Reference) -> None:
         self._solver, self.solver = solver, solver.name
+        self._losses: Callable[[], float] | None = None  # made when it is first needed
         self.slow = solver is self._reference or self._network.size > 5000
 
     def apply(self, event: Event) -> None:
@@ -174,6 +221,7 @@ class OpenDss(Backend):
                 self._engine.edit(part.name, f"pu={event.v_pu}")
         elif event.action == "load":
             self._demand.scale[self._scaled(event)] = event.scale
+            self._reference.take(self._scaled(event))
         elif name := self._circuit.switched(event, "event"):
             self._engine.switch(name, event.action == "close")
             self._changed.add(name)
@@ -183,12 +231,15 @@ class OpenDss(Backend):
         network, legs = self._network, self._legs
         network.reread(self._changed)
         self._changed.clear()
+        self._losses = None
         self._live, self._source = network.live(), self._engine.source_currents()
         self._meter()
-        fed = self._live | (np.arange(network.size) == 0)
-        self._fed_legs = legs.copy()
-        self._fed_legs["share"] *= fed[legs["plus"]] & fed[legs["minus"]]
-        self._served = np.bincount(legs["owner"], self._fed_legs["share"])[: len(self.loads.names)]
+        live, fed = self._live | (np.arange(network.size) == 0), self._points.fed_nodes(network.fed())
+        self._live_legs = legs.copy()
+        self._live_legs["share"] *= live[legs["plus"]] & live[legs["minus"]]
+        shares = self._live_legs["share"] * (fed[legs["plus"]] & fed[legs["minus"]])
+        self._served = np.bincount(legs["owner"], shares)[: len(self.loads.names)]
+        self._triples = self._points.triples[fed[self._points.triples].all(axis=1)]
 
     def _meter(self) -> None:
         self._meters = Meters.of(self._network, self._points, self._head, self._rated, self._source)
@@ -196,12 +247,14 @@ class OpenDss(Backend):
 
     def _solve_idle(self, time_s: float, share: float = 1.0) -> Array | None:
         self._reconnect()
+        if share != 1:
+            self._reference.take()
         out = np.zeros(1 + len(self.nodes.labels) + len(self.branches))
         return out if self._reference.once(time_s, share * self._drawn(time_s)[0], self._idle, out) else None
 
     def _new_fast(self, v: Complex) -> Fast:
         y, volts = self._network.matrix(), self._points.base_volts
-        return Fast(UnbalancedFlow(y, self._source, self._live, volts, self._fed_legs, v), self._meters)
+        return Fast(UnbalancedFlow(y, self._source, self._live, volts, self._live_legs, v), self._meters)
 
     def rebuild(self, time_s: float) -> Array | None:
         # Where the feeder cannot carry its load, it still has matrices without it.
@@ -259,12 +312,13 @@ class OpenDss(Backend):
         """The controls see the nominal slot. As in the engine, they look again after each switching."""
         if self._watch.due(time_s, self._step[3][2]) and self._solver is not self._reference:
             self._check()
-        self.readings[0] = self._unbalance(self._points.triples, self._points.base_volts, self._solver.v)
+        self._read()
         for _ in range(MOST_ROUNDS if self._acting else 0):
             if not (moved := self._controls.step(time_s, self._solver.v)):
                 break
             self._network.reread(moved)
             self._watch.forget()
+            self._losses = None
             if set(moved) & {part.name for part in self._rated}:
                 self._meter()
             self._record()
@@ -276,7 +330,14 @@ class OpenDss(Backend):
         self._devices.move_on(time_s, self._solver.v)
 
     def _record(self) -> None:
-        self.readings[1:] = self._controls.readings()
+        self.readings[1:-1] = self._controls.readings()
+
+    def _read(self) -> None:
+        """The unbalance and the losses, of the last solution."""
+        v = self._solver.v
+        self._losses = self._losses or losses.loss_meter(self._network.series_matrix(), 1e-3, v)
+        self.readings[0] = self._unbalance(self._triples, self._points.base_volts, v)
+        self.readings[-1] = self._losses()
 
     def snapshot(self) -> dict[str, Any]:
         solver = self._solver

@@ -1,14 +1,16 @@
 """A loaded model made ready for a scenario: solved as it is saved, with the scenario's names looked up."""
 
-import numpy as np
+import math
 
-from grid_sim.backends.opendss.devices import ADOPTABLE, ENGINE_CONTROLS
+from grid_sim.backends.opendss.adoption import Adoption
+from grid_sim.backends.opendss.devices import ENGINE_CONTROLS
 from grid_sim.backends.opendss.engine import DSSException, reason
-from grid_sim.backends.opendss.model import Model
+from grid_sim.backends.opendss.loads import Demand
+from grid_sim.backends.opendss.model import DEFAULT_AMPS, Model
 from grid_sim.backends.opendss.network import Network, Part
 from grid_sim.backends.opendss.points import Points, Site
 from grid_sim.backends.opendss.shapes import Shapes
-from grid_sim.backends.opendss.watchers import loose_nodes
+from grid_sim.backends.opendss.watchers import loose_nodes, mend
 from grid_sim.solver.load_models import Leg
 from gridseek_common.errors import InputError, suggest
 from gridseek_common.limits import MAX_BUSES
@@ -20,7 +22,11 @@ CONTROLS_OFF = -1
 
 
 class Circuit:
-    """Call `adopt` and `switched` before `finish`, and `connect` after it."""
+    """Call `adopt` and `switched` before `finish`, and `connect` after it.
+
+    `saved_head_kw` is the head power of the script's snapshot. It is None if that has no solution, which is
+    no error: a model whose loads follow shapes may never meet it.
+    """
 
     def __init__(self, network: str) -> None:
         self.model = model = Model(network)
@@ -32,14 +38,13 @@ class Circuit:
         for name in protection:
             engine.select(name).Enabled = False
         engine.run(f"set controlmode={'static' if self.controlled else 'off'}")
-        self._solve()
-        self.saved_head_kw = -float(engine.circuit.TotalPower[0])
+        self.saved_head_kw = -float(engine.circuit.TotalPower[0]) if self._solve() else None
         self.shapes = Shapes(model)
-        self._adoptable = {name.lower(): name for name in engine.names(*ADOPTABLE)}
-        self._adopted: set[str] = set()
-        self._legs = 0
+        self.adoption = Adoption(engine, self.shapes, self.notes)
+        self.switching = engine.names("RegControl", "CapControl")
+        self._finished, self._legs = False, 0
 
-    def _solve(self) -> None:
+    def _solve(self) -> bool:
         try:
             self.engine.build()
         except DSSException as error:
@@ -56,23 +61,15 @@ class Circuit:
                 if loose
                 else f"{self.model.path}: its admittance matrix is singular; ground its floating part"
             )
-        if not self.engine.solve(controls=True):
-            raise InputError(
-                f"{self.model.path}: its power flow does not converge in OpenDSS; "
-                "check the units of its loads and lines, and the kV of its transformers"
-            )
+        return self.engine.solve(controls=True)
 
     def adopt(self, name: str, field: str) -> str:
         """Take a device out, for a DER to stand in its place."""
-        key = name.strip().lower()
-        if key not in self._adoptable:
-            hint = suggest(name, self._adoptable.values())
-            raise InputError(f"{field}: the network has no PVSystem or Storage {name!r}; {hint}")
-        if key in self._adopted:
-            raise InputError(f"{field}: another DER replaces {name} already; keep one of them")
-        self._adopted.add(key)
-        self.engine.select(key).Enabled = False
-        return key
+        self._finished = False
+        return self.adoption.adopt(name, field)
+
+    def has_default_rating(self, part: Part) -> bool:
+        return part.kind == "line" and part.rated_amps == DEFAULT_AMPS and not self.model.states_default_amps
 
     def switched(self, event: Event, field: str) -> str | None:
         """The element that an event opens or closes. One that the script disables starts open."""
@@ -84,7 +81,7 @@ class Circuit:
                     hint = suggest(own, names)
                     raise InputError(f"{field}.{key}: the network has no {kind} named {written!r}; {hint}")
                 if not (element := self.engine.select(name := f"{kind.lower()}.{own}")).Enabled:
-                    element.Enabled = True
+                    element.Enabled, self._finished = True, False
                     for terminal in range(element.NumTerminals):
                         element.Open(terminal + 1, 0)
                 return name
@@ -92,15 +89,18 @@ class Circuit:
 
     def finish(self) -> None:
         """The numbers of the engine's nodes depend on which controls are on. So those go off first."""
-        engine = self.engine
+        if self._finished:
+            return
+        engine, self._finished = self.engine, True
+        mend(engine)
         idle = [kind for kind, moved in ENGINE_CONTROLS.items() if not engine.names(*moved)]
-        self.switching = engine.names("RegControl", "CapControl")
         for name in (*self.switching, *engine.names("SwtControl", *idle)):
             engine.select(name).Enabled = False
         engine.run("reprocessbuses")
         self._solve()
         self.network = Network(engine)
-        self.points = Points(self.model, self.network)
+        self.demand = Demand(engine, self.shapes)
+        self.points = Points(self.model, self.network, self.demand.legs)
 
     def settle(self, switching: bool) -> None:
         """A static solution; with `switching`, one in which taps and capacitors may move."""
@@ -134,7 +134,7 @@ class Circuit:
         """A DER's legs. Each is also made a load of the engine, of constant power at any voltage."""
         nodes, legs = self.network.buses[site.bus], []
         for a, b in site.pairs:
-            volts = float(self.points.base_volts[nodes[a]]) * (np.sqrt(3) if 0 < b <= 3 else 1)
+            volts = float(self.points.base_volts[nodes[a]]) * (math.sqrt(3) if 0 < b <= 3 else 1)
             legs.append(Leg(nodes[a], nodes.get(b, 0), owner, 1 / len(site.pairs), volts))
             self._legs += 1
             self.engine.run(

@@ -1,7 +1,6 @@
 """A model's own PVSystems, Storage and Generators. The engine dispatches them for the solver."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -10,9 +9,7 @@ from grid_sim.backends.opendss.loads import legs_of
 from grid_sim.backends.opendss.shapes import Shapes
 from grid_sim.solver.load_models import IMPEDANCE, POWER, Leg
 from grid_sim.solver.power_flow import Complex
-from gridseek_common.kernels import Array
 
-ADOPTABLE = ("PVSystem", "Storage")
 ENGINE_CONTROLS = {  # each with the devices that it moves
     "InvControl": {"pvsystem", "storage"},
     "ExpControl": {"pvsystem"},
@@ -27,7 +24,7 @@ KWH, STATE, KW_OUT, KW_IN, KVAR_OUT = range(5)  # the first variables of a Stora
 class Devices:
     def __init__(self, engine: Engine, shapes: Shapes, first_owner: int) -> None:
         self._engine = engine
-        self.names = [name.lower() for name in engine.names(*ADOPTABLE, "Generator")]
+        self.names = [name.lower() for name in engine.names("PVSystem", "Storage", "Generator")]
         self._stores = [name for name in self.names if name.startswith("storage.")]
         self.controls = engine.names(*ENGINE_CONTROLS)
         self.beyond_us = self.controls + engine.names(*ENGINE_ELEMENTS)  # only the engine can solve these
@@ -41,7 +38,7 @@ class Devices:
                 self.beyond_us.append(f"{name} (model {model:g})")
             delta = engine.text(name, "conn") == "delta"
             self.legs += legs_of(engine.select(name), owner, kv, delta, int(model), 0.0, v_min, v_max)
-        self.moving = bool(self._stores or self.beyond_us) or any(map(shapes.of, self.names))
+        self.moving = bool(self._stores or self.beyond_us) or any(map(shapes.moves, self.names))
         self._drawn, self._time_s = np.zeros(len(self.names), complex), np.nan
 
     def at(self, time_s: float) -> Complex:
@@ -82,40 +79,3 @@ class Devices:
             for at, value in zip((KWH, STATE), values, strict=True):
                 self._engine.select(name).setVariableByIndex(at + 1, value)
         self._time_s = np.nan
-
-
-def available_kw(engine: Engine, shapes: Shapes, name: str) -> Callable[[Array], Array]:
-    """Of a PVSystem: Pmpp x irradiance x shape x its temperature factor x its inverter's efficiency."""
-    pmpp, sun, kva, celsius = (
-        engine.number(name, key) for key in ("pmpp", "irradiance", "kva", "temperature")
-    )
-    peak_kw, shape = pmpp * sun * np.interp(celsius, *_curve(engine, name, "p-tcurve")), shapes.of(name)
-    efficiency = _curve(engine, name, "effcurve")
-
-    def at(time_s: Array) -> Array:
-        panel_kw = peak_kw * (shape.at(time_s, shape.p) if shape else np.ones(len(time_s)))
-        return panel_kw * np.interp(panel_kw / kva, *efficiency)
-
-    return at
-
-
-def _curve(engine: Engine, name: str, key: str) -> tuple[Any, Any]:
-    if not (curve := engine.text(name, key)):
-        return [0.0], [1.0]
-    curves = engine.circuit.XYCurves
-    curves.Name = curve
-    return curves.Xarray, curves.Yarray
-
-
-def as_der(engine: Engine, name: str) -> dict[str, Any]:
-    """The keys of a DER that takes a device's place, but for its name and its bus."""
-    kva = engine.number(name, "kva")
-    if name.lower().startswith("pvsystem."):
-        p_kw = engine.number(name, "pmpp") * engine.number(name, "%pmpp") / 100
-        return {"kind": "pv", "replaces": name, "s_kva": kva, "p_kw": min(kva, p_kw)}
-    kw, kwh, stored, charge, discharge = (
-        engine.number(name, key)
-        for key in ("kwrated", "kwhrated", "kwhstored", "%effcharge", "%effdischarge")
-    )
-    keys = {"kind": "battery", "replaces": name, "s_kva": kva, "p_kw": min(kva, kw), "capacity_kwh": kwh}
-    return keys | {"soc_kwh": min(stored, kwh), "efficiency": round((charge * discharge) ** 0.5 / 100, 4)}

@@ -5,6 +5,7 @@ here, by the engine's rules: words are separated by blanks, commas or "=", five 
 together, and "!" or "//" starts a comment.
 """
 
+import codecs
 import os
 import re
 from collections.abc import Iterator
@@ -27,6 +28,8 @@ ON_OBJECTS = ("new", "edit", "more", "batchedit")
 FILE_PROPERTIES = ("csvfile", "sngfile", "dblfile", "pqcsvfile")
 MAX_DEPTH, MAX_SCRIPTS, MAX_LINES = 32, 20_000, 5_000_000
 _TABLES = ("loadshape", "tshape", "priceshape", "xycurve", "growthshape", "spectrum")
+_WIDE_MARKS = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE)
+_BINARY = re.compile(rb"[\x01-\x08]")
 _QUOTES = {'"': '"', "'": "'", "(": ")", "[": "]", "{": "}"}
 _WORD = r""""[^"]*"?|'[^']*'?|\([^)]*\)?|\[[^\]]*\]?|\{[^}]*\}?|(?:[^\s,=!/]|/(?!/))+"""
 _PARAMETER = re.compile(rf"\s*(?:(!|//)|({_WORD})(?:\s*(=)\s*({_WORD})?)?\s*,?|[,=])")
@@ -222,7 +225,10 @@ def files_of(master: Path) -> list[Path]:
 
 
 def text_of(data: bytes, path: Path) -> str:
-    """Comments in any code page do no harm, and neither does the end mark of DOS."""
+    """Comments in any code page do no harm, and neither do the end mark of DOS and stray NUL bytes."""
+    paired = len(re.findall(rb"[^\0]\0(?=[^\0])", data[:4000])) > len(data[:4000]) / 8  # as in UTF-16
+    if b"\0" in data and not (paired or data.startswith(_WIDE_MARKS) or _BINARY.search(data)):
+        data = data.replace(b"\0", b"")
     try:
         text = decode(data, path)
     except InputError:

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import json
+import threading
 import weakref
 from collections.abc import Iterator
 from typing import Any
@@ -17,11 +18,12 @@ try:
     from dss_python_backend import ffi, lib
 except ImportError:
     raise InputError(
-        f"grid.network: a .dss file needs the OpenDSS engine; {needs_extra('opendss')}"
+        f"grid.network: an OpenDSS script needs the OpenDSS engine; {needs_extra('opendss')}"
     ) from None
 
 __all__ = ["DSSException", "Engine", "properties", "reason"]
 WHOLE_MATRIX, SOLVED = 2, 1
+_MAKING = threading.Lock()
 
 
 @functools.cache
@@ -40,8 +42,13 @@ def reason(error: Exception) -> str:
 
 class Engine:
     def __init__(self) -> None:
-        self.dss = dss = DSS.NewContext()
-        dss.AllowEditor = dss.AllowDOScmd = dss.AllowChangeDir = dss.AllowForms = False
+        # A new context would change the working folder. The switch against that is the whole process's.
+        with _MAKING:
+            allowed, DSS.AllowChangeDir = DSS.AllowChangeDir, False
+            try:
+                self.dss = dss = DSS.NewContext()
+            finally:
+                DSS.AllowChangeDir = allowed
         self.circuit, self.solution = dss.ActiveCircuit, dss.ActiveCircuit.Solution
         self.element = self.circuit.ActiveCktElement
         weakref.finalize(self, dss.ClearAll).atexit = False  # a dropped context would keep its memory

@@ -7,6 +7,7 @@ full names of a command and of properties that are known to be harmless, and fro
 import codecs
 import contextlib
 import math
+import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -29,6 +30,8 @@ UNSAFE = {"debugtrace", "usermodel", "userdata", "shaftmodel", "shaftdata", "dyn
 SWITCHES = ("swtcontrol", "relay", "recloser", "fuse")  # whose `action` opens or closes
 SHAPE_KINDS = ("daily", "yearly", "duty")
 BUILDING = ("calcvoltagebases", "buildy", "allocateloads", "reduce")  # besides `solve`
+USER_MODELS = {"Generator": 6, "PVSystem": 3, "Storage": 3}  # the `model` that hands a device to a library
+DEFAULT_AMPS = 400.0  # of a line that states no rating
 DUPLICATE = 266  # the engine's number for its warning
 
 
@@ -40,11 +43,14 @@ class Model:
         self.path, self.engine, self.notes = network, Engine(), script.notes
         self.xy: dict[str, tuple[float, float]] = {}
         self.shape_kind: str | None = None  # that of the script's last time mode
+        self.states_default_amps = False  # whether any line is really rated at the engine's default
         self._static, self._last = True, ""
+        self._libraries: dict[str, str] = {}  # the user model of each element
         self._dropped: Counter[str] = Counter()
         executive = self.engine.dss.Executive
         self._commands = [executive.Command(at + 1).lower() for at in range(executive.NumCommands)]
         self._options = [executive.Option(at + 1).lower() for at in range(executive.NumOptions)]
+        self._preset_frequency(script.statements)
         for statement in script.statements:
             try:
                 self._take(statement)
@@ -58,9 +64,42 @@ class Model:
         if not self.engine.dss.NumCircuits:
             raise InputError(f"{network}: it has no `New Circuit`; name the master file of the model")
         mend(self.engine)
+        self._check_frequency()
+        self._check_user_models()
         if self._dropped:
             listed = (name + (f" ({n} times)" if n > 1 else "") for name, n in self._dropped.items())
             self.notes.append(f"left out of the script: {', '.join(listed)}")
+
+    def _preset_frequency(self, statements: list[Statement]) -> None:
+        """Many scripts set it after `New Circuit`, too late for the source. OpenDSS keeps it from one compile
+        to the next, so their authors never notice."""
+        for statement in statements:
+            for written, value in statement.parameters if statement.command == "set" else ():
+                if written and _full(written, self._options) == "defaultbasefrequency":
+                    with contextlib.suppress(DSSException):  # reported when its line comes
+                        self.engine.run(f"set defaultbasefrequency={quoted(value, statement.where)}")
+
+    def _check_frequency(self) -> None:
+        """A source gives nothing at another frequency than its own."""
+        engine, solved_hz = self.engine, self.engine.solution.Frequency
+        own_hz = [engine.number(name, "frequency") for name in engine.names("Vsource")]
+        if own_hz and solved_hz not in own_hz:
+            raise InputError(
+                f"{self.path}: its source runs at {own_hz[0]:g} Hz and its power flow at {solved_hz:g} Hz, "
+                "so nothing has any voltage; give all of it one frequency, by a first line such as "
+                "`Set DefaultBaseFrequency=50`"
+            )
+
+    def _check_user_models(self) -> None:
+        for kind, model in USER_MODELS.items():
+            for name in self.engine.names(kind):
+                if self.engine.number(name, "model") == model:
+                    library = self._libraries.get(name.lower())
+                    named = f"the user model {library!r}" if library else "a user model"
+                    raise InputError(
+                        f"{self.path}: {name} runs on {named}, which is left out, as gridseek loads no "
+                        "library; give it model=1, or disable it"
+                    )
 
     def _take(self, statement: Statement) -> None:
         command, where = statement.command, statement.where
@@ -120,6 +159,10 @@ class Model:
                 raise InputError(f"{statement.where}: a {kind} has no property {written or value!r}; {hint}")
             if name in dss_script.FILE_PROPERTIES and name != written:
                 raise InputError(f"{statement.where}: write {name}= before the file's name")
+            if name == "usermodel":
+                self._libraries[statement.target.lower()] = value
+            if name in ("normamps", "ratings") and re.search(rf"\b{DEFAULT_AMPS:g}\b", value):
+                self.states_default_amps = True
             normalises = kind == "loadshape" and value[0] in "nN"
             if name in UNSAFE or (name == "action" and kind not in SWITCHES and not normalises):
                 self._dropped[f"{kind} {name}"] += 1

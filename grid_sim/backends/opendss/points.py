@@ -1,25 +1,31 @@
 """Which voltages of a model are measured, on which phase each lies, and where a DER connects.
 
-A *point* is what the simulator calls a node: a voltage between two of the engine's nodes. It is one phase to
-the ground, or line to line where nothing ties the phases to the ground. Neutrals are no points.
+A *point* is what the simulator calls a node: a voltage between two of the engine's nodes, as a customer has
+it. That is from a phase to the neutral, or to the ground where the bus has no neutral wire. It is line to
+line where there is neither, or where the ground is not the middle of the three phases.
 """
 
-import math
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from grid_sim.backends.layout import tree_layout
+from grid_sim.backends.opendss import bases
+from grid_sim.backends.opendss.bases import ROOT3
 from grid_sim.backends.opendss.model import Model
-from grid_sim.backends.opendss.network import Network, Part, components
+from grid_sim.backends.opendss.network import Network, components
+from grid_sim.backends.opendss.wiring import Wiring
 from grid_sim.backends.seam import Connection, Drawing
+from grid_sim.solver.load_models import Leg
 from gridseek_common.errors import InputError, suggest
 
-ROOT3 = math.sqrt(3)
+Flags = NDArray[np.bool_]
 PAIRS = ((1, 2), (2, 3), (3, 1))
-LEAKAGE = 1e-5  # of a winding's own admittance: a weaker tie to the ground is none
-LIVE_PU = 0.3
+LIVE_PU = 0.5  # a node past the third with more than this is a further phase
+KM_PER_UNIT = (0.0, 1.609344, 0.3048, 1.0, 1e-3, 0.3048e-3, 2.54e-5, 1e-5, 1e-6)  # by the engine's numbers
 
 
 @dataclass(frozen=True)
@@ -30,21 +36,26 @@ class Site:
 
 
 class Points:
-    def __init__(self, model: Model, network: Network) -> None:
-        self._model, self._network, self._v = model, network, model.engine.voltages().copy()
-        self._row = {bus: at for at, bus in enumerate(network.buses)}
-        series = [part for part in network.parts if part.kind != "transformer"]
-        zones = components(len(self._row), [join for part in series for join in self._joins(part)])
-        self._zone = dict(zip(network.buses, zones.tolist(), strict=True))
-        self.base_volts = self._bases()
-        self._pu = (np.abs(self._v) / self.base_volts).tolist()
-        self._phases = {
-            bus: sorted(n for n, node in nodes.items() if n <= 3 or self._pu[node] > 0.5)
+    """`at` holds the points of each bus by the numbers of their two nodes, with 0 for neutral or ground."""
+
+    def __init__(self, model: Model, network: Network, loads: Sequence[Leg]) -> None:
+        self._model, self._network = model, network
+        self._wiring = wiring = Wiring(model.engine, network, loads)
+        self._v = wiring.nameplate.tolist()
+        self.base_volts = bases.stated_volts(model, network, wiring, loads)
+        self.supplied = self.fed_nodes(wiring.fed).tolist()
+        pu = (np.abs(wiring.nameplate) / self.base_volts).tolist()
+        numbered = {
+            bus: sorted(n for n, node in nodes.items() if n <= 3 or pu[node] > LIVE_PU)
             for bus, nodes in network.buses.items()
         }
-        grounded = self._grounded_zones()
-        self._three_wire = {
-            bus for bus in network.buses if self._zone[bus] not in grounded or self._high_leg(bus)
+        self._phases = {
+            bus: [n for n in numbers if network.buses[bus][n] not in wiring.neutrals]
+            for bus, numbers in numbered.items()
+        }
+        self._neutral = self._customers_neutrals(loads)
+        self._three_wire = wiring.off_centre | {
+            bus for bus in network.buses if not wiring.grounded(bus) and bus not in self._neutral
         }
         self._phase_of = self._trace_phases()
         self.at: dict[str, dict[tuple[int, int], int]] = {bus: {} for bus in network.buses}
@@ -52,71 +63,71 @@ class Points:
         self.phases: list[int] = []
         ends = []
         for bus, nodes in network.buses.items():
-            for a, b in self._measured(bus):
+            for a, b in self._measured(bus, numbered[bus]):
                 self.at[bus][a, b] = len(self.labels)
                 self.labels.append(f"{bus}.{a}.{b}" if b else f"{bus}.{a}")
                 self.phases.append(self._phase_of[nodes[a]])
-                ends.append((nodes[a], nodes.get(b, 0)))
-        self.plus, self.minus = np.array(ends, np.int64).reshape(-1, 2).T.copy()
-        self.volts = self.base_volts[self.plus] * np.where(self.minus > 0, ROOT3, 1.0)
-        for bus in filter(self._high_leg, self._three_wire):  # its base may be that of a half winding
+                ends.append((nodes[a], nodes[b] if b else self._neutral.get(bus, 0), b))
+        self.plus, self.minus, second = np.array(ends, np.int64).reshape(-1, 3).T.copy()
+        self._between_lines = second > 0
+        self.volts = self.base_volts[self.plus] * np.where(self._between_lines, ROOT3, 1.0)
+        self._nameplate = np.abs(wiring.nameplate[self.plus] - wiring.nameplate[self.minus])
+        self._correct_bases(loads)
+        whole = [bus for bus, phases in self._phases.items() if phases[:3] == [1, 2, 3]]
+        self.triples = np.array([[network.buses[bus][n] for n in (1, 2, 3)] for bus in whole], np.int64)
+        self.triples = self.triples.reshape(-1, 3)
+
+    def _customers_neutrals(self, loads: Sequence[Leg]) -> dict[str, int]:
+        """By bus, the node that voltages are measured to. Not where all its loads return by the ground."""
+        network, neutrals = self._network, self._wiring.neutrals
+        returns = {node for leg in loads for node in (leg.plus, leg.minus)} & neutrals
+        by_ground = {network.bus[leg.plus + leg.minus] for leg in loads if 0 in (leg.plus, leg.minus)}
+        found = {network.bus[node]: node for node in sorted(neutrals) if network.bus[node] not in by_ground}
+        return found | {network.bus[node]: node for node in sorted(returns)}
+
+    def _measured(self, bus: str, numbers: list[int]) -> list[tuple[int, int]]:
+        """A neutral with a number up to 3 keeps its point, and so its column, but always reads 0."""
+        if bus in self._three_wire:
+            return [pair for pair in PAIRS if set(pair) <= set(numbers)]
+        return [(number, 0) for number in numbers]
+
+    def fed_nodes(self, fed: Flags) -> Flags:
+        """From `Network.fed` to whether an element may draw on each node. The ground and neutrals count."""
+        usable = fed.copy()
+        usable[[0, *self._wiring.neutrals]] = True
+        return usable
+
+    def fed_points(self, fed: Flags) -> Flags:
+        """From `Network.fed` to whether each point has a voltage of its own."""
+        phase = fed[self.plus] & ~np.isin(self.plus, list(self._wiring.neutrals))
+        return phase & self.fed_nodes(fed)[self.minus]
+
+    def fed_phases(self, bus: str) -> list[int]:
+        nodes = self._network.buses[bus]
+        return [number for number in self._phases[bus] if self.at[bus] and self.supplied[nodes[number]]]
+
+    def _correct_bases(self, loads: Sequence[Leg]) -> None:
+        """A base far from the nameplate voltage gives way to it, unless the loads bear the base out."""
+        network, wiring = self._network, self._wiring
+        for bus in wiring.off_centre:  # its base may be that of a half winding, or of a corner
             at = list(self.at[bus].values())
             choices = self.volts[at[0]] * np.array([1, 2 / ROOT3, 2 / 3])
-            across = abs(self._v[self.plus[at[0]]] - self._v[self.minus[at[0]]])
-            self.volts[at] = choices[np.abs(across / choices - 1).argmin()]
-        triples = [
-            [nodes[n] for n in (1, 2, 3)] for nodes in network.buses.values() if {1, 2, 3} <= set(nodes)
-        ]
-        self.triples = np.array(triples, np.int64).reshape(-1, 3)
-
-    def _joins(self, part: Part) -> list[tuple[int, int]]:
-        rows = [self._row[self._network.bus[node]] for node in part.nodes.max(axis=1).tolist() if node]
-        return [(rows[0], other) for other in rows[1:] if other != rows[0]]
-
-    def _bases(self) -> np.ndarray:
-        """The engine guesses the base of a bus without supply, so that one takes the base of its zone."""
-        circuit, network = self._model.engine.circuit, self._network
-        volts = {}
-        for at in range(circuit.NumBuses):
-            circuit.SetActiveBusi(at)
-            volts[circuit.ActiveBus.Name.lower()] = 1000 * circuit.ActiveBus.kVBase
-        live = {network.bus[node] for node in np.flatnonzero(network.live())}
-        of_zone = {self._zone[bus]: volts[bus] for bus in network.buses if bus in live and volts[bus]}
-        volts |= {bus: of_zone.get(self._zone[bus], volts[bus]) for bus in network.buses if bus not in live}
-        if missing := [bus for bus in network.buses if not volts[bus] > 0]:
-            more = f" and {len(missing) - 5:,} more" if len(missing) > 5 else ""
-            raise InputError(
-                f"{self._model.path}: no voltage base at bus {', '.join(missing[:5])}{more}; end the script "
-                "with `Set VoltageBases=[...]`, in kV line to line, and `CalcVoltageBases`"
-            )
-        return np.array([1.0, *(volts[bus] for bus in network.bus[1:])])
-
-    def _grounded_zones(self) -> set[int]:
-        """Those in which a source, a winding or a reactor draws current when all conductors rise together."""
-        grounded: set[int] = set()
-        for part in self._network.parts:
-            nodes = part.nodes.ravel().tolist()
-            if part.kind == "capacitor" or 0 not in nodes:
-                continue
-            zones = [self._zone[self._network.bus[node]] if node else -1 for node in nodes]
-            for zone in set(zones) - grounded - {-1}:
-                inside = np.equal(zones, zone)
-                block = part.y[inside][:, inside]
-                if abs(block.sum()) >= LEAKAGE * np.abs(block).max():
-                    grounded.add(zone)
-        return grounded
-
-    def _high_leg(self, bus: str) -> bool:
-        """A delta that is grounded at the middle of one winding."""
-        nodes = [self._network.buses[bus][number] for number in self._phases[bus]]
-        pu = sorted(self._pu[node] for node in nodes)
-        return len(pu) == 3 and pu[0] > LIVE_PU and pu[2] > 1.6 * pu[1]
-
-    def _measured(self, bus: str) -> list[tuple[int, int]]:
-        phases = self._phases[bus]
-        if bus in self._three_wire:
-            return [pair for pair in PAIRS if set(pair) <= set(phases)]
-        return [(number, 0) for number in phases]
+            best = choices[np.abs(self._nameplate[at[0]] / choices - 1).argmin()]
+            self.volts[at] = self.volts[at] if bases.is_far(self._nameplate[at[0]] / best) else best
+        live = self.fed_points(wiring.fed) & (self._nameplate > bases.LEAST_VOLTS)
+        pu = (self._nameplate / self.volts).tolist()
+        far = [point for point in np.flatnonzero(live).tolist() if bases.is_far(pu[point])]
+        of_loads = bases.loads_pu(network, wiring, loads) if far else {}
+        corrected: dict[tuple[float, float, bool], dict[str, None]] = defaultdict(dict)
+        for point in far:
+            bus, between_lines = network.bus[self.plus[point]], bool(self._between_lines[point])
+            if bases.is_far(of_loads.get(wiring.zone[bus], 1.0) / pu[point]):
+                used = bases.listed_near(self._nameplate[point], self._model)
+                corrected[self.volts[point], used, between_lines][bus] = None
+                self.volts[point] = used
+                self.base_volts[self.plus[point]] = used / (ROOT3 if between_lines else 1.0)
+        notes = [bases.correction_note(list(buses), *change) for change, buses in corrected.items()]
+        self._model.notes += [note for note in notes if note not in self._model.notes]
 
     def _trace_phases(self) -> list[int]:
         """A node of a three-phase bus lies on the phase of its number, any other on that which feeds it."""
@@ -163,34 +174,66 @@ class Points:
         found = [point for pair, point in self.at[bus].items() if set(pair) <= {0, *numbers}]
         return found or [p for pair, p in self.at[bus].items() if not numbers or pair[0] in numbers]
 
-    def site(self, key: int | str, field: str) -> Site:
+    def of_nodes(self, nodes: Sequence[int]) -> list[int]:
+        """The points that an element on these nodes is supplied from."""
+        numbers = {self._network.number[node] for node in nodes if node not in self._wiring.neutrals}
+        points = self.at.get(self._network.bus[max(nodes)], {})
+        return [point for pair, point in points.items() if set(pair) <= {0, *numbers}]
+
+    def legs(self, bus: str) -> tuple[int, ...]:
+        """The two nodes of a split-phase service, and none for any other bus."""
+        nodes = [self._network.buses[bus][number] for number in self._phases.get(bus, ())]
+        return tuple(nodes) if len(nodes) == 2 and self._are_legs(*nodes) else ()
+
+    def _are_legs(self, a: int, b: int) -> bool:
+        return (self._v[a] * self._v[b].conjugate()).real < 0 and self._phase_of[a] == self._phase_of[b]
+
+    def whole_site(self, bus: str) -> str:
+        """The `bus` key for all phases of a bus, to its neutral if it has one."""
+        if bus not in self._neutral or bus in self._three_wire or self.legs(bus):
+            return bus
+        return ".".join(map(str, [bus, *self.fed_phases(bus), self._network.number[self._neutral[bus]]]))
+
+    def rated_pu(self, site: Site, volts: float) -> float:
+        """What a DER at `site` measures while it has `volts` across each of its pairs of nodes."""
+        nodes, (a, b), points = self._network.buses[site.bus], site.pairs[0], site.connection.nodes
+        across = abs(self._v[nodes[a]] - self._v[nodes.get(b, 0)])
+        return (
+            float(volts / across * (self._nameplate[points] / self.volts[points]).mean()) if across else 1.0
+        )
+
+    def connection(self, key: int | str, field: str) -> tuple[str, list[int], list[tuple[int, int]]]:
+        """For a DER's `bus` key: the bus, the phases that it is on, and the pairs that it injects between."""
         bus, numbers = self._parse(key, field)
-        nodes, phases, points = self._network.buses[bus], self._phases[bus], self.at[bus]
+        nodes, phases = self._network.buses[bus], self._phases[bus]
         back = numbers.pop() if numbers and numbers[-1] not in phases else None  # the ground or a neutral
-        wires = numbers or phases
-        if (
-            len(set(wires)) < len(wires)
-            or not set(wires) <= set(phases)
-            or (back is not None and not numbers)
-        ):
+        wires = numbers or self.fed_phases(bus) or phases
+        if not wires:
+            raise InputError(f"{field}: bus {bus} has no voltage to measure; choose another")
+        repeated, stray = len(set(wires)) < len(wires), not set(wires) <= set(phases)
+        if repeated or stray or (back is not None and not numbers):
             raise InputError(
-                f'{field}: {key!r} is no connection; name each phase once, as in "{bus}.{phases[0]}"'
+                f'{field}: {key!r} is no connection; name each phase once, as in "{bus}.{[*phases, 1][0]}"'
             )
         three_wire = bus in self._three_wire
         if three_wire and (len(wires) < 2 or back is not None):
             raise InputError(
                 f"{field}: bus {bus} has three wires and no ground; connect line to line, "
-                f'as in "{self.labels[next(iter(points.values()))]}", or to all phases with "{bus}"'
+                f'as in "{self.labels[next(iter(self.at[bus].values()))]}", or to all phases with "{bus}"'
             )
-        legs = len(wires) == 2 and (self._v[nodes[wires[0]]] * self._v[nodes[wires[1]]].conjugate()).real < 0
-        legs = legs and self._phase_of[nodes[wires[0]]] == self._phase_of[nodes[wires[1]]]
-        if three_wire or (back is None and len(wires) == 2 and (numbers or legs)):
-            pairs = [pair for pair in PAIRS if set(pair) <= set(wires)] or [(wires[0], wires[1])]
-            how = "line to line"
-        else:
-            pairs, how = [(wire, back or 0) for wire in wires], "to the neutral" if back else "to ground"
-        measured = [point for pair, point in points.items() if set(pair) <= {0, *wires}][:3]
-        on = {self._phase_of[nodes[a]] for a, _ in pairs}
+        two_wires = back is None and len(wires) == 2
+        if three_wire or (two_wires and (numbers or self._are_legs(nodes[wires[0]], nodes[wires[1]]))):
+            return bus, wires, [pair for pair in PAIRS if set(pair) <= set(wires)] or [(wires[0], wires[1])]
+        if back is None and not self._wiring.grounded(bus):  # no current can return by the ground
+            back = self._network.number[self._neutral[bus]]
+        return bus, wires, [(wire, back or 0) for wire in wires]
+
+    def site(self, key: int | str, field: str) -> Site:
+        bus, wires, pairs = self.connection(key, field)
+        back = pairs[0][1]
+        how = "line to line" if back in wires else "to the neutral" if back else "to ground"
+        measured = [point for pair, point in self.at[bus].items() if set(pair) <= {0, *wires}][:3]
+        on = {self._phase_of[self._network.buses[bus][a]] for a, _ in pairs}
         place = f"bus {'.'.join(map(str, [bus, *wires]))} ({how})"
         return Site(Connection(measured, place, on.pop() if len(on) == 1 else 0), bus, pairs)
 
@@ -209,12 +252,17 @@ class Points:
 
     def drawing(self, opened: set[str]) -> Drawing:
         """A bus's points lie on one spot, and a bus without coordinates on a neighbour that has them."""
-        network, buses = self._network, list(self._row)
-        joins = [(a, b, part.name not in opened) for part in network.parts for a, b in self._joins(part)]
-        xy = {self._row[bus]: place for bus, place in self._model.xy.items() if bus in self._row}
-        if len(set(xy.values())) < max(2, len(buses) // 4):
-            sources = [self._row[network.bus[p.nodes.max()]] for p in network.parts if p.kind == "vsource"]
-            xy = dict(enumerate(tree_layout(len(buses), [j[:2] for j in joins if j[2]], sources).tolist()))
+        network, row, (length_of, unit) = self._network, self._network.row, self._lengths()
+        joins = {
+            (a, b, part.name not in opened): length_of.get(part.name, 0.0)
+            for part in network.parts
+            for a, b in network.joins(part)
+        }
+        xy = {row[bus]: place for bus, place in self._model.xy.items() if bus in row}
+        if len(set(xy.values())) < max(2, len(row) // 4):
+            sources = [row[network.bus[part.nodes.max()]] for part in network.parts if part.kind == "vsource"]
+            conducting = [(a, b) for a, b, closed in joins if closed]
+            xy = dict(enumerate(tree_layout(len(row), conducting, sources).tolist()))
         neighbours, order = defaultdict(list), list(xy)
         for a, b, _ in joins:
             neighbours[a].append(b)
@@ -224,9 +272,24 @@ class Points:
                 if other not in xy:
                     xy[other] = xy[bus]
                     order.append(other)
-        first = [next(iter(points.values()), None) for points in self.at.values()]
-        ends = ((first[a], first[b], closed) for a, b, closed in dict.fromkeys(joins))
+        first = {row[bus]: min(points.values()) for bus, points in self.at.items() if points}
+        drawn = [(a, b, closed) for a, b, closed in joins if a in first and b in first]
         return Drawing(
-            [list(xy.get(self._row[network.bus[node]], xy[order[0]])) for node in self.plus],
-            [(a, b, closed) for a, b, closed in ends if a is not None and b is not None],
+            [list(xy.get(row[network.bus[node]], xy[order[0]])) for node in self.plus],
+            [(first[a], first[b], closed) for a, b, closed in drawn],
+            [joins[join] for join in drawn],
+            unit,
         )
+
+    def _lengths(self) -> tuple[dict[str, float], str]:
+        """Of each line, and their unit. A line without a unit has that of its code, if that has one."""
+        circuit, lines = self._model.engine.circuit, {}
+        of_codes = {code.Name: int(code.Units) for code in circuit.LineCodes}
+        for line in circuit.Lines:
+            unit = int(line.Units) or of_codes.get(line.LineCode, 0)
+            lines[f"line.{line.Name}"] = 0.0 if line.IsSwitch else line.Length, unit
+        if 2 * sum(unit > 0 for length, unit in lines.values() if length) < sum(
+            x > 0 for x, _ in lines.values()
+        ):
+            return {name: length for name, (length, _) in lines.items()}, "the model's unit"
+        return {name: length * KM_PER_UNIT[unit] for name, (length, unit) in lines.items()}, "km"

@@ -47,9 +47,10 @@ class Meters(NamedTuple):
             for terminal in range(2 if part.kind == "line" else 1)
             for phase in range(part.phases)
         ]
+        per_volt = points.fed_points(network.fed()) / points.volts
         first = np.array([node not in nodes[:at] for at, node in enumerate(nodes)])
         return cls(
-            *(points.plus, points.minus, 1 / points.volts, nodes, source[nodes] * first),
+            *(points.plus, points.minus, per_volt, nodes, source[nodes] * first),
             *Matrix.of(network.currents(fed + [(part, at) for _, part, at in ends])),
             np.array([number for number, _, _ in ends], np.int64),
             np.array([100 / part.rated_amps for _, part, _ in ends], float),
@@ -157,7 +158,10 @@ def solve_slots(
 
 
 class Reference:
-    """The engine. Each leg of a DER is a load of negative power in it, after the model's own."""
+    """The engine. Each leg of a DER is a load of negative power in it, after the model's own.
+
+    It works out the powers of the model's loads by itself, but for those that are handed to `take`.
+    """
 
     name = "opendss"
 
@@ -166,7 +170,17 @@ class Reference:
         count = engine.circuit.Loads.Count
         self._rows = [*load_rows, *range(count - len(der_legs) + 1, count + 1)]
         self._set = np.full(len(self._rows), np.nan, complex)
+        self._ours = np.arange(len(self._rows)) >= len(load_rows)
         self.v = engine.voltages().copy()
+
+    def take(self, chosen: Any = slice(None)) -> None:
+        """From now on these loads draw what `drawn` says, as a profile or an event has changed that."""
+        taken, loads = np.zeros(self._loads, bool), self._engine.circuit.Loads
+        taken[chosen] = True
+        for at in np.flatnonzero(taken & ~self._ours[: self._loads]).tolist():
+            loads.idx = self._rows[at]
+            self._engine.edit(f"load.{loads.Name}", "status=fixed")
+        self._ours[: self._loads] |= taken
 
     def connect(self, meters: Meters, live: Any) -> None:
         self._meters, self._live = meters, live
@@ -174,10 +188,10 @@ class Reference:
     def load(self, time_s: float, drawn: Complex, der_kw: Array) -> None:
         ders = (der_kw[:, 0] + 1j * der_kw[:, 1])[self._legs["owner"] - len(drawn)] * self._legs["share"]
         powers, loads = np.concatenate([drawn[: self._loads], -ders]), self._engine.circuit.Loads
-        for at in np.flatnonzero(powers != self._set).tolist():
+        for at in np.flatnonzero(self._ours & (powers != self._set)).tolist():
             loads.idx = self._rows[at]
             loads.kW, loads.kvar = powers[at].real, powers[at].imag
-        self._set = powers
+        self._set = np.where(self._ours, powers, np.nan)
         self._engine.set_time(time_s)
 
     def once(self, time_s: float, drawn: Complex, der_kw: Array, out: Array, start: Any = None) -> bool:
@@ -188,7 +202,7 @@ class Reference:
         if not engine.solve():
             out[:] = np.nan
             return False
-        self.v = engine.voltages() * self._live
+        self.v[:] = engine.voltages() * self._live
         if self._timed:  # a source may follow a shape
             meters.head_source[:] = engine.source_currents()[meters.head_nodes] * (meters.head_source != 0)
         COMPILED.function(measure)(meters, self.v, out)

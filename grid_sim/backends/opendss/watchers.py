@@ -51,15 +51,22 @@ def mended(engine: Engine) -> Iterator[None]:
 
 def _widest_first(engine: Engine, control: str, kind: str) -> bool:
     """Such a control takes the bus of its first device, but the phases of its last. False if it has none."""
-    key, kinds = LISTED[kind]
+    key = LISTED[kind][0]
     prefix = "pvsystem." if key == "pvsystemlist" else ""
-    named = [prefix + each for each in _entries(engine.text(control, key))]  # none if it came before them
-    listed = named or [name.lower() for name in engine.names(*kinds)]
+    named, listed = _entries(engine.text(control, key)), devices_of(engine, control)
     phases = {device: engine.select(device).NumPhases for device in listed}
     enabled = sorted((each for each in listed if engine.select(each).Enabled), key=lambda each: -phases[each])
-    if enabled and (not named or phases[listed[0]] < phases[listed[-1]]):
+    if enabled and (not named or len(enabled) < len(listed) or phases[listed[0]] < phases[listed[-1]]):
         engine.edit(control, f"{key}=[{' '.join(each.removeprefix(prefix) for each in enabled)}]")
     return bool(enabled)
+
+
+def devices_of(engine: Engine, control: str) -> list[str]:
+    """Those that an InvControl or an ExpControl moves. Its list is empty if it came before them."""
+    key, kinds = LISTED[control.partition(".")[0]]
+    prefix = "pvsystem." if key == "pvsystemlist" else ""
+    named = [prefix + each for each in _entries(engine.text(control, key))]
+    return named or [name.lower() for name in engine.names(*kinds)]
 
 
 def _entries(text: str) -> list[str]:

@@ -10,6 +10,7 @@ from grid_sim.backends.computed import Computed
 from grid_sim.backends.pandapower.elements import Elements
 from grid_sim.backends.pandapower.networks import own_profiles
 from grid_sim.profiles.series import Series
+from gridseek_common.devices.own_setting import at_power_factor
 from gridseek_common.devices.seam import Der
 from gridseek_common.errors import InputError, collect
 from gridseek_common.kernels import Array
@@ -21,7 +22,7 @@ class Adoption:
     """Takes the replaced devices out of service."""
 
     def __init__(self, elements: Elements, ders: Sequence[Der], problems: list[str]) -> None:
-        self._net = elements.net
+        self._net, self._ratings = elements.net, {der.name: der.s_kva for der in ders}
         self._rows: dict[str, tuple[str, int]] = {}
         taken: set[tuple[str, int]] = set()
         for der in (der for der in ders if der.replaces is not None):
@@ -41,6 +42,18 @@ class Adoption:
         for table in {table for table, _ in taken}:
             self._net[table].loc[[index for own, index in taken if own == table], "in_service"] = False
 
+    def inherited(self, der: str) -> dict[str, Any]:
+        """The power factor of an adopted sgen, or its fixed reactive power where a profile moves its kW."""
+        table, index = self._rows[der]
+        row = self._net[table].loc[index]
+        if table != "sgen" or not row.q_mvar:
+            return {}
+        drives = own_profiles(self._net)
+        if ("sgen", "p_mw") in drives and ("sgen", "q_mvar") not in drives:
+            share = 1000 * float(row.q_mvar * row.scaling) / self._ratings[der]
+            return {"volt_var": [[1.0, float(np.clip(share, -1, 1))]]}
+        return at_power_factor(float(row.p_mw), float(row.q_mvar))
+
     def sun_kw(self, ders: Sequence[str], rated_kw: Array, drives: Mapping[Any, Series]) -> Series:
         """An adopted sgen has what it would have given."""
         sgen = self._net.sgen
@@ -58,7 +71,8 @@ def adoptable(net: Any) -> Iterator[tuple[int, dict[str, Any]]]:
     shapes = own_profiles(net).get(("sgen", "p_mw"))
     peaks = shapes.values.max(axis=0)[shapes.column] * shapes.scale if shapes else net.sgen.p_mw
     for row, peak_mw in zip(net.sgen.itertuples(), peaks, strict=True):
-        if row.in_service and row.p_mw >= 0 and (kva := _most(row.sn_mva, peak_mw * row.scaling)):
+        kva = _most(row.sn_mva, math.hypot(peak_mw, row.q_mvar) * row.scaling)
+        if row.in_service and row.p_mw >= 0 and kva:
             keys = {"name": f"sgen{row.Index}", "kind": "pv", "replaces": f"sgen.{row.Index}", "s_kva": kva}
             yield int(row.bus), keys
     for row in net.storage.itertuples():

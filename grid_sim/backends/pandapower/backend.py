@@ -1,17 +1,20 @@
 """The pandapower back end. `runpp` is the reference, and the fast solver is used once it agrees with it."""
 
+import functools
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandapower
 from pandapower import topology
 
+from grid_sim.backends import losses
 from grid_sim.backends.agreement import Watch, agree
 from grid_sim.backends.pandapower.adoption import Adoption
 from grid_sim.backends.pandapower.elements import Elements, names_of
+from grid_sim.backends.pandapower.loadings import branch_matrix, losses_kw
 from grid_sim.backends.pandapower.loads import Drives, loads_of
 from grid_sim.backends.pandapower.networks import branches, bus_positions, load_network, network_to_json
 from grid_sim.backends.pandapower.solvers import LOADED_TABLES, Fast, Runpp
@@ -30,13 +33,14 @@ MOST_ROUNDS = 64  # of tap steps before the run
 
 
 class Pandapower(Backend):
-    def __init__(self, scenario: Scenario, problems: list[str]) -> None:
-        self._scenario, self._elements = scenario, Elements(scenario, problems)
+    def __init__(self, scenario: Scenario, problems: list[str], loaded: Any = None) -> None:
+        self._scenario, self._elements = scenario, Elements(scenario, problems, loaded)
         elements, net = self._elements, self._elements.net
         at, labels = elements.position, elements.labels
         self._drives, self._scaling = Drives(net, scenario, problems), net.load.scaling.astype(float)
         self.notes, self.loads = elements.notes, loads_of(net)
-        self.nodes = Nodes(labels, [0] * len(labels), elements.scored, elements.metered)
+        base_kv = net.bus.vn_kv[elements.buses].tolist()
+        self.nodes = Nodes(labels, [0] * len(labels), elements.scored, elements.metered, base_kv)
         self.head = [at[bus] for bus in net.ext_grid.bus[elements.head]]
         self.connections = [
             Connection([at[bus]], f"bus {labels[at[bus]]} (index {bus})") for bus in elements.der_buses
@@ -50,12 +54,29 @@ class Pandapower(Backend):
         self._adoption = Adoption(elements, scenario.der, problems)
         self._zip_loads = ZipLoads(net, elements.der_buses)
         self._taps = Taps(elements, bool(scenario.grid.regulators), problems)
-        self.columns, self._watch = self._taps.columns, Watch(len(labels))
+        self.columns, self.switches = [*self._taps.columns, losses.COLUMN], bool(self._taps.columns)
+        self._watch = Watch(len(labels))
         self._saved_head_kw: float | None = None
 
     @classmethod
     def survey(cls, network: str) -> Survey:
-        return survey(load_network(network)[0])
+        return survey(*load_network(network))
+
+    @classmethod
+    def surveyed(cls, survey: Survey, scenario: Scenario, problems: list[str]) -> Self:
+        return cls(scenario, problems, survey.loaded)
+
+    def nodes_of(self, bus: int | str, field: str) -> list[int]:
+        if (index := self._elements.find("bus", bus, field)) not in self._elements.position:
+            raise InputError(f"{field}: bus {bus!r} is out of service; choose another")
+        return [self._elements.position[index]]
+
+    def customers(self) -> list[list[int]]:
+        load, at = self._elements.net.load, self._elements.position
+        return [[at[bus]] for bus in load.bus[load.in_service.astype(bool)].tolist() if bus in at]
+
+    def inherited(self, der: str) -> dict[str, Any]:
+        return self._adoption.inherited(der)
 
     @staticmethod
     def save(net: Any, folder: Path) -> Path:
@@ -74,7 +95,9 @@ class Pandapower(Backend):
         net, at = self._elements.net, self._elements.position
         xy = dict(zip(net.bus.index, bus_positions(net).tolist(), strict=True))
         joins = [(at[a], at[b], bool(closed)) for a, b, closed in branches(net) if a in at and b in at]
-        return Drawing([xy[bus] for bus in self._elements.buses], joins)
+        lines = zip(net.line.from_bus, net.line.to_bus, net.line.length_km.astype(float), strict=True)
+        km = {(at[a], at[b]): length for a, b, length in lines if a in at and b in at}
+        return Drawing([xy[bus] for bus in self._elements.buses], joins, [km.get(j[:2], 0.0) for j in joins])
 
     def islands(self) -> list[list[int]]:
         at, graph = self._elements.position, topology.create_nxgraph(self._elements.net)
@@ -101,27 +124,40 @@ class Pandapower(Backend):
         sizes = [len(series.scale) for series in drives.series.values()]
         self._reference = Runpp(elements, self._zip_loads, list(drives.series), sizes, bool(self.branches))
         self._use(self._reference)
-        self._base = base = np.zeros(1 + len(self.nodes.labels) + len(self.branches))
         try:
-            solved = self._reference.once(self._inputs(start_s), self._idle, base)
-            for _ in range(MOST_ROUNDS):
-                if not solved or not self._taps.settle(base):
-                    break
-                solved = self._reference.once(self._inputs(start_s), self._idle, base)
+            if self.switches:
+                self._settle_taps()
+            self._base = base = self._at_start(self._idle)
         except Exception as error:  # pandapower raises whatever the faulty table trips over
             raise InputError(
                 f"grid.network: pandapower cannot solve it ({type(error).__name__}: {error}); "
                 "pandapower.diagnostic(net) shows what to correct"
             ) from error
-        if not solved:
+        if np.isnan(base[0]):
             raise InputError(
                 f"grid.network: the power flow at {clock(start_s)} does not converge, with "
                 f"{1000 * elements.net.load.p_mw.sum():,.0f} kW of load; "
                 "check the units of loads and profiles"
             )
-        self._supplied, self.readings = self._energised(base), np.array(self._taps.readings(), float)
+        self._supplied, self.readings = (
+            self._energised(base),
+            np.array([*self._taps.readings(), self._losses()]),
+        )
         self._solved_s: float | None = start_s  # set while pandapower still holds this solution
         return base
+
+    def _at_start(self, der_kw: Array) -> Array:
+        out = np.zeros(1 + len(self.nodes.labels) + len(self.branches))
+        self._reference.once(self._inputs(self._scenario.start), der_kw, out)
+        return out
+
+    def _settle_taps(self) -> None:
+        """Put them where their controllers would, with the adopted devices running and the other DERs off."""
+        self._taps.try_out(self._at_start(self._idle), lambda: self._at_start(self._idle))
+        for _ in range(MOST_ROUNDS):
+            powers = self.standing(self._at_start) if self.standing else self._idle
+            if not self._taps.settle(self._at_start(powers)):
+                break
 
     def _inputs(self, time_s: float) -> Array:
         return self._drives.at(np.array([time_s]))[0]
@@ -131,6 +167,10 @@ class Pandapower(Backend):
 
     def _use(self, solver: Fast | Runpp) -> None:
         self._solver, self.solver, self.slow = solver, solver.name, isinstance(solver, Runpp)
+        net = self._elements.net
+        self._losses: Callable[[], float] = functools.partial(losses_kw, net)
+        if isinstance(solver, Fast):
+            self._losses = losses.loss_meter(*branch_matrix(net), solver.flow.v)
 
     def apply(self, event: Event) -> None:
         net, find, self._solved_s = self._elements.net, self._elements.find, None
@@ -193,26 +233,27 @@ class Pandapower(Backend):
 
     def regulate(self, time_s: float) -> None:
         row, applied, out = self._step
+        self.readings[-1] = self._losses()
         if not self.slow and time_s != self._built_s and self._watch.due(time_s, out[2]):
             expected = np.zeros_like(self._base)
             solved = self._reference.once(self._block[row, -1], applied[:, 4:], expected)
             if solved and not self._agrees(out[2], expected, time_s):
                 self._use(self._reference)
                 self._reference.prepare(self._block)
-        if self.columns and self._taps.act(time_s, out[2]):
-            self.readings[:] = self._taps.readings()
+        if self.switches and self._taps.act(time_s, out[2]):
+            self.readings[:-1] = self._taps.readings()
             self.rebuild(time_s)
             self._solver.prepare(self._block)
 
     def snapshot(self) -> dict[str, Any]:
         state = self._solver.snapshot() if isinstance(self._solver, Fast) else {}
         state |= {"solver": self.solver, "checked_pu": self._watch.range_pu}
-        return state | ({"taps": self._taps.snapshot(), "built_s": self._built_s} if self.columns else {})
+        return state | ({"taps": self._taps.snapshot(), "built_s": self._built_s} if self.switches else {})
 
     def restore(self, state: Mapping[str, Any]) -> None:
         if "taps" in state:
             self._taps.restore(state["taps"])
-            self.readings[:], self._solved_s = self._taps.readings(), None
+            self.readings[:-1], self._solved_s = self._taps.readings(), None
             self.rebuild(state["built_s"])
         self._watch.range_pu = state.get("checked_pu", self._watch.range_pu)
         if state.get("solver") == Runpp.name:

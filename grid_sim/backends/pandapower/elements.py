@@ -33,9 +33,13 @@ def names_of(table: Any) -> list[str]:
 
 
 class Elements:
-    def __init__(self, scenario: Scenario, problems: list[str]) -> None:
-        """Raises if there is no network to speak of; other problems go to `problems`."""
-        self.net, self.notes = load_network(scenario.grid.network)
+    def __init__(self, scenario: Scenario, problems: list[str], loaded: Any = None) -> None:
+        """Raises if there is no network to speak of; other problems go to `problems`.
+
+        `loaded` is what `load_network` has given for this scenario, if it was called already.
+        """
+        self.notes: list[str]
+        self.net, self.notes = loaded or load_network(scenario.grid.network)
         net = self.net
         self._by_name: dict[str, dict[str, list[int]]] = {}
         self.buses = net.bus.index[net.bus.in_service.astype(bool)].to_numpy()

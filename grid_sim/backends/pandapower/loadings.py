@@ -1,4 +1,4 @@
-"""The loading of a pandapower network's branches, from its voltages."""
+"""The loading and the losses of a pandapower network's branches."""
 
 from typing import Any
 
@@ -44,3 +44,16 @@ def currents_of(net: Any, built: Any) -> tuple[Any, list[int]]:
             )
             owners += (first[table] + live).tolist()
     return sparse.vstack(blocks), owners
+
+
+def branch_matrix(net: Any) -> tuple[Any, float]:
+    """The admittance matrix of the last solution without its shunts, and the kW in one per unit."""
+    built = net._ppc["internal"]
+    shunts = sparse.diags(built["bus"][:, idx_bus.GS].real / built["baseMVA"])
+    return sparse.csr_matrix(built["Ybus"]) - shunts, 1000.0 * built["baseMVA"]
+
+
+def losses_kw(net: Any) -> float:
+    """Of pandapower's last solution."""
+    tables = ("line", "trafo", "trafo3w", "impedance")
+    return 1000 * float(sum(net[f"res_{table}"].pl_mw.sum() for table in tables))

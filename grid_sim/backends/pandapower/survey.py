@@ -8,13 +8,13 @@ import numpy as np
 from grid_sim.backends.pandapower.adoption import adoptable
 from grid_sim.backends.pandapower.elements import names_of, runpp
 from grid_sim.backends.pandapower.loads import loads_of
-from grid_sim.backends.seam import Survey
+from grid_sim.backends.seam import Customer, Survey
 from gridseek_common.errors import InputError
 
 CANDIDATES = 12
 
 
-def survey(net: Any) -> Survey:
+def survey(net: Any, notes: list[str]) -> Survey:
     live = net.ext_grid.in_service.astype(bool) & net.ext_grid.bus.map(net.bus.in_service).astype(bool)
     head = {"head": net.ext_grid.index[live].tolist()} if live.sum() > 1 else {}
     names = dict(zip(net.bus.index, names_of(net.bus), strict=True))
@@ -30,7 +30,10 @@ def survey(net: Any) -> Survey:
     devices = [keys | {"bus": key(bus)} for bus, keys in adoptable(net) if bus in supplied]
     served = net.load.bus.isin(supplied) & net.load.in_service.astype(bool)
     load_sites = [key(int(bus)) if on else None for bus, on in zip(net.load.bus, served, strict=True)]
-    return Survey(head, [key(bus) for bus in _candidates(net, supplied)], loads_of(net), devices, load_sites)
+    loads, sites = loads_of(net), [key(bus) for bus in _candidates(net, supplied)]
+    sized = zip(load_sites, loads.nominal_kw.tolist(), strict=True)
+    customers = [Customer(site, kw) for site, kw in sized if site is not None]
+    return Survey(head, sites, loads, devices, load_sites, customers, (net, notes))
 
 
 def _supplied(net: Any) -> Any:

@@ -3,18 +3,24 @@
 pandapower moves a tap until the voltage is in its band, and knows no delay. Here the first step comes once
 the voltage has been outside for `DELAY_S`, and each further one after `NEXT_S`, which are the defaults of
 OpenDSS. A ContinuousTapControl moves in whole steps too, with a band of one step around its setpoint.
+
+Each tap is tried once before the run. That shows which way it moves the voltage that it watches, or that it
+cannot move it, as at the external grid's bus or with a pure phase shifter. Such a tap stays where it is.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
 
 from grid_sim.backends.pandapower.elements import Elements
 from grid_sim.backends.pandapower.networks.controllers import TAP_CONTROLS
 from gridseek_common.kernels import Array
 
 DELAY_S, NEXT_S = 15, 2
+LEAST_HOLD = 0.05  # of its step: a tap that moves its bus by less has no hold on it
 
 
 @dataclass
@@ -24,7 +30,8 @@ class Tap:
     output: int  # of the voltage that it watches
     low_pu: float
     high_pu: float
-    raises: int  # the step that raises that voltage
+    raises: int  # the step that raises that voltage; 0 if none does
+    step_pu: float
     least: float
     most: float
     position: float
@@ -38,7 +45,7 @@ class Tap:
 
 class Taps:
     def __init__(self, elements: Elements, asked: bool, problems: list[str]) -> None:
-        self._net, self.operations = elements.net, 0
+        self._net, self._notes, self.operations = elements.net, elements.notes, 0
         self._taps: dict[str, Tap] = {}
         for settings in elements.net.get(TAP_CONTROLS, ()) if asked else ():
             try:
@@ -66,6 +73,22 @@ class Taps:
 
     def _move(self, tap: Tap, position: float) -> None:
         tap.position = self._net[tap.table].loc[tap.index, "tap_pos"] = position
+
+    def try_out(self, outputs: Array, solve: Callable[[], Array]) -> None:
+        """Find each tap's direction. `outputs` are for the taps as they stand; `solve` gives new ones."""
+        for tap in self._taps.values():
+            position, step = tap.position, 1 if tap.position < tap.most else -1
+            self._move(tap, position + step)
+            change_pu = (solve()[tap.output] - outputs[tap.output]) / step
+            self._move(tap, position)
+            if outputs[tap.output] == 0 or math.isnan(change_pu):  # then its nameplate must do
+                continue
+            tap.raises = int(math.copysign(1, change_pu)) if abs(change_pu) > LEAST_HOLD * tap.step_pu else 0
+            if not tap.raises:
+                self._notes.append(
+                    f"the tap of {tap.table} {tap.index} cannot move the voltage that it watches, "
+                    "so it stays; check the controller's side, and tap_changer_type"
+                )
 
     def settle(self, outputs: Array) -> bool:
         """One step of each tap that wants one, at once and uncounted. True if any moved."""
@@ -113,8 +136,11 @@ def _taps_of(elements: Elements, settings: Mapping[str, Any]) -> list[Tap]:
         if not math.isfinite(sum(numbers) + low + high) or row.tap_side not in ("hv", "mv", "lv"):
             raise ValueError(index)
         # More turns on a winding raise the voltage of its own side, and lower that of the others.
-        raises = (1 if (row.tap_side == "hv") == (side == "hv") else -1) * (1 if step > 0 else -1)
+        in_line = step * math.cos(math.radians(np.nan_to_num(float(row.get("tap_step_degree") or 0))))
+        raises = (1 if (row.tap_side == "hv") == (side == "hv") else -1) * (1 if in_line > 0 else -1)
         if row.in_service and (bus := int(row[f"{side}_bus"])) in elements.position:
             output = 1 + elements.position[bus]
-            taps.append(Tap(table, int(index), output, low, high, raises, least, most, position))
+            taps.append(
+                Tap(table, int(index), output, low, high, raises, abs(step) / 100, least, most, position)
+            )
     return taps

@@ -253,6 +253,7 @@ def test_adopted_devices_keep_their_sun_and_their_charge(tmp_path):
     assert [(der["bus"], der["replaces"]) for der in ders] == [
         ("d.2", "PVSystem.roof"),
         ("c", "Storage.store"),
+        ("b", "Generator.mill"),
     ]
     own, adopted = (play(scenario_on(network, each, duration=40))[0] for each in (None, ders))
     np.testing.assert_allclose(adopted.p0_kw[1:], own.p0_kw[1:], atol=0.01)

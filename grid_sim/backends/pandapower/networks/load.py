@@ -41,7 +41,7 @@ def _load_file(path: Path) -> tuple[pp.pandapowerNet, list[str]]:
         raise pickled
     if suffix not in _READERS:
         raise InputError(
-            f"{path}: grid.network does not read {suffix} files; use .json, .xlsx, .m, .mat or .dss"
+            f"{path}: grid.network does not read {suffix} files; use .json, .xlsx, .m, .mat, .dss or .txt"
         )
     data = read_bytes(path)
     if _PICKLE_START.match(data):

@@ -1,0 +1,20 @@
+"""Who is supplied. Each load is a customer, but the loads on the two legs of one service are one home."""
+
+from collections import Counter
+
+from grid_sim.backends.opendss.loads import Demand
+from grid_sim.backends.opendss.network import Network
+from grid_sim.backends.opendss.points import Points
+
+
+def customers(demand: Demand, network: Network, points: Points) -> list[list[int]]:
+    """The loads of each. Where a service has several on each leg, the n-th of each belong together."""
+    homes: dict[tuple[str, int] | int, list[int]] = {}
+    seen: Counter[tuple[int, ...]] = Counter()
+    for load, nodes in enumerate(demand.nodes):
+        if points.legs(bus := network.bus[max(nodes)]):
+            seen[wires := tuple(sorted(nodes))] += 1
+            homes.setdefault((bus, seen[wires]), []).append(load)
+        else:
+            homes[load] = [load]
+    return list(homes.values())
