@@ -74,7 +74,7 @@ class Simulator:
         self._measured = member_configs.measured_outputs(feeder)
         late_s = scenario.meters.late if scenario.meters else None
         self._lateness = meter_faults.Lateness(int(late_s or 0), self._out)
-        self._faults = meter_faults.Faults([], self._measured)
+        self._faults = meter_faults.Faults(feeder.meter_events, self._measured)
         self._own_outputs = np.full((ders, 3), -1)
         for outputs, connection in zip(self._own_outputs, feeder.backend.connections, strict=True):
             outputs[: len(connection.nodes)] = np.add(connection.nodes, 1)
@@ -92,11 +92,9 @@ class Simulator:
         self._terminals["inverter"]["online"] = feeder.online()
         self._apply_events()
         self._prepare()
-        uncontrolled_kw = feeder.fleet.rooms["safe_kw"][:, 0] * feeder.online()
-        self._applied[:, 0::2], self._terminals["inverter"]["output_p"] = (
-            uncontrolled_kw[:, None],
-            uncontrolled_kw,
-        )
+        powers, inverter = feeder.starting_powers(), self._terminals["inverter"]
+        self._applied[:] = np.tile(powers, 3)
+        inverter["output_p"], inverter["output_q"] = powers.T
         self._report()
 
     def _bind_kernels(self) -> None:
