@@ -1,7 +1,6 @@
-"""What happens to the feeder regardless of control: its loads, the sun and the reference."""
+"""What happens to the feeder regardless of control: its loads, the sun, the cars and the reference."""
 
 from collections.abc import Callable, Sequence
-from pathlib import Path
 
 import numpy as np
 
@@ -11,6 +10,9 @@ from grid_sim.profiles.power import Role
 from grid_sim.profiles.profile import read_profile
 from grid_sim.profiles.series import Series
 from grid_sim.profiles.summary import Summary, date_warnings
+from grid_sim.sessions.cars import Site, cars_of
+from grid_sim.tables.source import Source
+from gridseek_common.devices.seam import Der
 from gridseek_common.errors import InputError, collect
 from gridseek_common.kernels import Array
 from gridseek_common.scenario.profiles import Profile, Reference
@@ -31,6 +33,7 @@ class Conditions:
         self._uncontrolled = uncontrolled
         self.scenario, self._backend, self._problems = scenario, backend, problems
         self.files: dict[str, tuple[Series, Summary]] = {}  # what was read, by the scenario's key
+        self.sites: list[Site] = []  # the tables of sessions
         self.load_kw: Series | None = None
         if spec := scenario.profiles.load:
             with collect(problems):
@@ -47,6 +50,22 @@ class Conditions:
             with collect(self._problems):
                 sun = self._series(spec, "pv", "profiles.pv", list(names), rated_kw)
         return lambda time_s: np.clip(sun.at(time_s), 0, rated_kw)
+
+    def cars(self, ders: Sequence[Der]) -> list[Array]:
+        profiles = [summary for _, summary in self.files.values()]
+        stays, self.sites, notes = cars_of(ders, self.scenario, profiles)
+        for site in self.sites:
+            self._note(site.source)
+        self._backend.notes += notes
+        return stays
+
+    def _note(self, source: Source) -> None:
+        """Pass on a file's warnings, and any about the dates of the files so far."""
+        summaries = [summary for _, summary in self.files.values()]
+        summaries += [site.sessions.summary() for site in self.sites]
+        notes = self._backend.notes
+        notes += [note.replace(str(source.path), source.path.name) for note in source.warnings]
+        notes += [note for note in date_warnings(summaries) if note not in notes]
 
     def _head_kw(self, spec: Reference | None, field: str) -> Series:
         """A power at the head, from the scenario key `field`. NaN where the scenario gives none."""
@@ -96,14 +115,9 @@ class Conditions:
             return generated.pv_day(scenario.seed, names, spec.scale * nominal_kw)
         if spec.generated:
             return generated.load_day(scenario.seed, spec.scale * nominal_kw)
-        assert spec.file is not None
         series, summary = read_profile(
             spec, role, field, names, nominal_kw, scenario.start, scenario.duration, plausible_kw
         )
-        notes = self._backend.notes
-        notes += [note.replace(spec.file, Path(spec.file).name) for note in summary.source.warnings]
         self.files[field] = series, summary
-        notes += [
-            note for note in date_warnings([each for _, each in self.files.values()]) if note not in notes
-        ]
+        self._note(summary.source)
         return series

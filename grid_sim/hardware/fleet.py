@@ -8,12 +8,10 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from grid_sim.hardware.sessions import SessionTable
 from gridseek_common import bundles, plugins
 from gridseek_common.devices.feasible import project
 from gridseek_common.devices.kinds import KINDS, by_kind, resolved
-from gridseek_common.devices.seam import ANY_KW, Der, Offer, Physics, Stay, Surroundings, Weather
-from gridseek_common.devices.sessions import SessionFile
+from gridseek_common.devices.seam import ANY_KW, Der, Offer, Physics, Surroundings
 from gridseek_common.errors import InputError, RunError, collect
 from gridseek_common.kernels import COMPILED, Array, Engine, Ints, clip, kernel, specialised
 from gridseek_common.scenario.schema import Scenario
@@ -77,29 +75,6 @@ def _stepper(kind: Any) -> Callable[..., None]:
     return specialised(step, offer)
 
 
-class _Surroundings:
-    """Adds the tables of sessions to the weather. Chargers that share a file have it read once."""
-
-    def __init__(self, weather: Weather) -> None:
-        self.scenario, self._weather = weather.scenario, weather
-        self.tables: dict[SessionFile, SessionTable] = {}
-        self._faults: dict[SessionFile, InputError] = {}
-
-    def sun_kw(self, names: Sequence[str], rated_kw: Array) -> Callable[[Array], Array]:
-        return self._weather.sun_kw(names, rated_kw)
-
-    def sessions(self, spec: SessionFile, der: str) -> list[Stay]:
-        whole = spec.model_copy(update={"charger": None})
-        if whole not in self.tables and whole not in self._faults:
-            try:
-                self.tables[whole] = SessionTable(whole, f"der[{der}].sessions")
-            except InputError as error:
-                self._faults[whole] = error
-        if whole in self._faults:
-            raise self._faults[whole]
-        return self.tables[whole].of(spec.charger, der)
-
-
 class _Kind:
     def __init__(
         self, ders: list[Der], members: list[int], fleet: "Fleet", surroundings: Surroundings
@@ -146,8 +121,8 @@ class Fleet:
     The inverters write into `applied` what each device gave in the three slots of a step.
     """
 
-    def __init__(self, scenario: Scenario, weather: Weather, problems: list[str]) -> None:
-        ders, known, surroundings = [], len(problems), _Surroundings(weather)
+    def __init__(self, scenario: Scenario, surroundings: Surroundings, problems: list[str]) -> None:
+        ders, known = [], len(problems)
         for der in scenario.der:
             with collect(problems):
                 ders.append(resolved(der))
@@ -157,7 +132,9 @@ class Fleet:
         self.recorded = np.zeros((len(ders), max(map(len, self.columns), default=0)))
         self.applied, self._starts = np.zeros((len(ders), 6)), [0.0]
         self._kinds = []
-        for members in by_kind(ders) if len(problems) == known else ():
+        # The sun's file is read first, since a table of sessions takes its calendar from the profiles.
+        kinds = sorted(by_kind(ders), key=lambda members: not ders[members[0]].curtails)
+        for members in kinds if len(problems) == known else ():
             try:
                 self._kinds.append(_Kind([ders[i] for i in members], members, self, surroundings))
             except InputError as error:
@@ -165,7 +142,7 @@ class Fleet:
             except Exception as error:
                 first = ders[members[0]]
                 problems.append(f"der[{first.name}].kind: it raised {plugins.describe(error)}; correct it")
-        self.notes = [note for table in surroundings.tables.values() for note in table.notes(scenario)]
+        self.notes: list[str] = []
 
     def prepare(self, starts_s: Array, samples_s: Array) -> None:
         """Work out what the devices are given in these steps. `samples_s` has a row of times for each."""

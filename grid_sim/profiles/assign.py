@@ -5,12 +5,20 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from grid_sim.profiles.cells import IRRADIANCE, fold, is_aside, is_label_name, is_time, split_unit
-from grid_sim.profiles.source import listing, quote
-from grid_sim.profiles.table import Table
-from gridseek_common.errors import InputError, suggest
+import numpy as np
 
-_NO_PART = re.compile(r"\b(?:export|generation|forecast|total|net)\b")
+from grid_sim.profiles.gaps import Samples
+from grid_sim.tables.cells import IRRADIANCE, fold, is_aside, is_label_name, is_time, split_unit, words
+from grid_sim.tables.source import listing, quote
+from grid_sim.tables.table import Table
+from gridseek_common.errors import InputError, suggest
+from gridseek_common.scenario.table_file import as_list
+
+_EXPORT = re.compile(
+    r"\b(?:export|inje[ck]|return|feed ?in|gener|produ[ckz]|surplus|einspeis|teruglever|vertid|exceden)"
+)
+_NO_PART = re.compile(r"\b(?:forecast|total|net)\b")
+_MOST_NAMED = 8  # columns in a message's keys
 _REMARKS = ("note", "notes", "comment", "comments", "remarks")
 
 
@@ -26,7 +34,8 @@ def value_columns(table: Table, time_columns: Sequence[int], names: Sequence[str
     """The columns that the scenario names, or else all that may hold power for the targets `names`."""
     spec = table.source.spec
     if spec.column is not None:
-        return [table.find(spec.column, "column")]
+        named = [table.find(name, "column") for name in as_list(spec.column)]
+        return list(dict.fromkeys(named + subtracted(table)))
     if spec.columns:
         return list(dict.fromkeys(table.find(name, f"columns.{key}") for key, name in spec.columns.items()))
     if table.main is not None:
@@ -43,8 +52,12 @@ def value_columns(table: Table, time_columns: Sequence[int], names: Sequence[str
         elif kind == "empty" and table.headers[column] and fold(table.headers[column]) not in _REMARKS:
             table.source.warn(f"{quote(table.name(column))} is empty and is not used")
     if not found:
-        raise table.source.error("has no column of values; add one, or check the separator")
+        raise table.source.error(f"has no column of values; check {table.source.key('separator')}")
     return _likely(table, found, {fold(name) for name in names})
+
+
+def subtracted(table: Table) -> list[int]:
+    return [table.find(name, "subtract") for name in as_list(table.source.spec.subtract)]
 
 
 def _likely(table: Table, columns: list[int], targets: set[str]) -> list[int]:
@@ -67,16 +80,66 @@ def _likely(table: Table, columns: list[int], targets: set[str]) -> list[int]:
     return [column for column in columns if column not in aside]
 
 
-def _unchosen(table: Table, columns: list[int], targets: int) -> InputError:
-    """Only columns of one kind are offered for adding up: not days, totals or different quantities."""
-    source, headers = table.source, [table.name(column) for column in columns]
-    remedy = f"set {source.key('column')} to one"
-    if targets > 1:
-        remedy += f", or map them with {source.key('columns')}"
-    apart = any(is_time(header) or _NO_PART.search(fold(header)) for header in headers)
-    if len({split_unit(header)[1] for header in headers}) == 1 and not apart:
-        remedy += f'; if each is a part of the whole, use all with {source.key("combine")} = "sum" or "deal"'
-    return source.error(f"has the value columns {listing(headers)}; {remedy}")
+def _families(table: Table, columns: list[int]) -> list[list[int]]:
+    """Columns that may be parts of one whole: they share their unit, their direction and a word."""
+    families: list[tuple[object, set[str], list[int]]] = []
+    for column in columns:
+        name, unit = split_unit(table.name(column))
+        kind = (unit, _is_export(table, column), column if _NO_PART.search(name) or is_time(name) else None)
+        parts = set(re.findall(r"[^\W\d]+", name)) or {""}
+        family = next((members for own, first, members in families if own == kind and first & parts), None)
+        if family is None:
+            families.append((kind, parts, family := []))
+        family.append(column)
+    return sorted((members for *_, members in families), key=len, reverse=True)
+
+
+def _is_export(table: Table, column: int) -> bool:
+    return bool(_EXPORT.search(" ".join(words(table.name(column)))))
+
+
+def _choices(table: Table, columns: list[int], targets: int) -> str:
+    """The keys for each way to read several value columns."""
+    source, families = table.source, _families(table, columns)
+
+    def names(family: list[int]) -> str | list[str]:
+        return table.unique_name(family[0]) if len(family) == 1 else list(map(table.unique_name, family))
+
+    def unit(family: list[int]) -> str:
+        return (split_unit(table.name(family[0]))[1] or "").lstrip("kM")
+
+    few = [family for family in families if len(family) <= _MOST_NAMED]
+    fed = [family for family in few if _is_export(table, family[0])]
+    drawn = [family for family in few if family not in fed]
+    one_whole = len(families) == 1 or (
+        len(families) == len(columns)
+        and len({(unit(family), family in fed) for family in families}) == 1
+        and not any(_NO_PART.search(fold(table.name(c))) or is_time(table.name(c)) for c in columns)
+    )
+    listed = [[column] for column in columns] if one_whole or not few else drawn + fed
+    text = "set " + ", or ".join(source.setting(column=names(family)) for family in listed[:4])
+    text += ", or another" * (len(listed) > 4 or len(few) < len(families))
+    if net := next(((one, other) for other in fed for one in drawn if unit(one) == unit(other)), None):
+        text += (
+            f"; for import less export, set {source.setting(column=names(net[0]), subtract=names(net[1]))}"
+        )
+    if one_whole:
+        text += f'; if each is a part of the whole, set {source.setting(combine="sum")}, or "deal"'
+    return text + f"; or map them with {source.key('columns')}" * (targets > 1)
+
+
+def check_directions(table: Table, columns: list[int], samples: Samples, totals: list[int]) -> None:
+    """A sum of all columns would add a meter's export to its import, unless the export is 0 or negative."""
+    source, values = table.source, samples.values
+    if source.spec.combine != "sum" or source.spec.subtract:
+        return
+    fed = [at for at, column in enumerate(columns) if _is_export(table, column)]
+    flows = [values[:, at] - (np.nanmin(values[:, at]) if at in totals else 0) for at in fed]
+    if len(fed) < len(columns) and any((flow > 0).any() for flow in flows):
+        raise source.error(
+            f"the sum would add {listing([samples.names[at] for at in fed])} to what is drawn; remove "
+            f"{source.key('combine')}, and {_choices(table, columns, 1)}"
+        )
 
 
 def assign(table: Table, columns: list[int], names: Sequence[str], active: list[int]) -> list[Group]:
@@ -87,7 +150,7 @@ def assign(table: Table, columns: list[int], names: Sequence[str], active: list[
         hands = active or everyone
         count = min(len(columns), len(hands))
         return [Group(columns[turn::count], hands[turn::count]) for turn in range(count)]
-    if spec.combine == "sum" or spec.column is not None:
+    if spec.combine == "sum" or spec.column is not None or (spec.subtract and len(columns) == 2):
         return [Group(columns, everyone)]
 
     exact, folded = defaultdict(list), defaultdict(list)
@@ -114,7 +177,8 @@ def assign(table: Table, columns: list[int], names: Sequence[str], active: list[
         if len(columns) == 1 and (not groups or table.name(columns[0]) == "0"):  # "0" is pandas' default
             return [Group(columns, everyone)]
         if not groups:
-            raise _unchosen(table, columns, len(names))
+            headers = listing([table.name(column) for column in columns])
+            raise source.error(f"has the value columns {headers}; {_choices(table, columns, len(names))}")
         used = {group.columns[0] for group in groups}
         if spare := [table.name(column) for column in columns if column not in used]:
             source.warn(f"nothing is named like the column(s) {listing(spare)}, which are not used")

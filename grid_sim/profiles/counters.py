@@ -2,18 +2,19 @@
 
 import datetime as dt
 import re
-from collections.abc import Collection
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from grid_sim.profiles.cells import UNIT_S, fold, words
-from grid_sim.profiles.dates import COMMON_YEAR, DAY_S, from_midnight
-from grid_sim.profiles.numbers import numbers
-from grid_sim.profiles.source import quote
-from grid_sim.profiles.stamps import Floats, parse_stamps, unwrap
-from grid_sim.profiles.table import Table
+from grid_sim.profiles.sequence import times_of, unwrap
+from grid_sim.tables.cells import fold, time_unit_s, words
+from grid_sim.tables.numbers import numbers
+from grid_sim.tables.source import quote
+from grid_sim.tables.stamps import COMMON_YEAR, DAY_S, Readings, Stamps, epoch_of, read_columns, read_stamps
+from grid_sim.tables.table import Table, codes_of
+from gridseek_common.kernels import Array
 
 PERIODS_A_DAY = (24, 48, 96, 144, 288, 1440)
 _CALENDAR = ("year", "month", "day")
@@ -22,22 +23,54 @@ _DAY_OF_YEAR = ("doy", "jday", "day of year", "julian day")
 _ZONE = re.compile(r"[a-z]{1,2}[sd]t|gmt|cet|hrmn")
 
 
+class Counted(NamedTuple):
+    time_s: Array
+    columns: list[int]  # those that give it
+    periods: bool = False  # they number the intervals of a day
+
+
 def is_calendar(header: str) -> bool:
     return fold(header) in (*_CALENDAR, *_SHORT, *_DAY_OF_YEAR)
 
 
-def clock_column(table: Table, kinds: list[str], timed: list[int], taken: Collection[str]) -> int | None:
-    """A column of HHMM that is headed by its zone, as "MST", or that has no name in a table without time."""
-    for column, header in enumerate(table.headers[: min(5, len(kinds) - 1)]):
-        free = kinds[column] == "number" and column not in timed and fold(table.name(column)) not in taken
-        if free and (_ZONE.fullmatch(fold(header)) or not (header or timed)):
+def clock_column(table: Table, columns: list[int], timed: bool) -> list[int]:
+    """Any column of HHMM that is headed by its zone, as "MST", or has no name in a table without time."""
+    for column in (column for column in columns if column < min(5, len(table.columns) - 1)):
+        header = table.headers[column]
+        if _ZONE.fullmatch(fold(header)) or not (header or timed):
             clock_s = _hhmm(table, column)
             if clock_s is not None and (header or np.ptp(clock_s) > 0.9 * DAY_S):
-                return column
-    return None
+                return [column]
+    return []
 
 
-def _hhmm(table: Table, column: int) -> Floats | None:
+def period_column(table: Table, columns: list[int], dates: pa.Array) -> list[int]:
+    """Any column that counts the rows of each date. A meter's number may do so too, but less far."""
+    found = [column for column in columns if _counts_within(table, column, codes_of(dates))]
+    return sorted(found, key=lambda column: -len(table.columns[column].unique()))[:1]
+
+
+def _counts_within(table: Table, column: int, day: np.ndarray) -> bool:
+    values = numbers(table, column, strict=False)
+    distinct, steps = np.unique(values), np.abs(np.diff(values))[np.diff(day) == 0]
+    if distinct[0] not in (0, 1) or not 1 < len(distinct) <= np.bincount(day).max():
+        return False
+    return bool((np.diff(distinct) == 1).all() and len(steps) and (steps <= 1).mean() > 0.9)
+
+
+def tell_the_time(table: Table, counted: list[int]) -> bool:
+    return bool(_time_of_day(table, counted)) or any(_is_period_name(table.headers[c]) for c in counted)
+
+
+def _is_period_name(header: str) -> bool:
+    return bool({"period", "interval"} & set(words(header)))
+
+
+def _unit_s(header: str) -> float | None:
+    return 3600.0 if words(header) == ["he"] else time_unit_s(header)
+
+
+def _hhmm(table: Table, column: int) -> Array | None:
     """The time of day, if the column counts evenly as 0, 10, ... 50, 100, 110 does."""
     if _unit_s(table.headers[column]) not in (None, 3600):
         return None
@@ -52,141 +85,127 @@ def _hhmm(table: Table, column: int) -> Floats | None:
     return clock_s if even and stated in (None, step) and (np.ptp(hours) or not stated) else None
 
 
-def _unit_s(header: str) -> float | None:
-    parts = words(header)
-    return next((UNIT_S[word] for word in parts if word in UNIT_S), 3600.0 if parts == ["he"] else None)
-
-
-def time_of_day(table: Table, counted: list[int]) -> tuple[Floats, list[int]] | None:
-    """HHMM, or hour plus minute and so on unless each tells the whole time; and the columns used."""
+def _time_of_day(table: Table, counted: list[int]) -> Counted | None:
+    """HHMM, or hour plus minute and so on unless each tells the whole time."""
     for column in counted:
         header = table.headers[column]
-        named = bool(
-            {"time", "hhmm", "hour", "utc", "zeit"} & set(words(header)) or _ZONE.fullmatch(fold(header))
-        )
-        clock_like = named or not header or fold(header) == fold(table.source.spec.time_column or "")
+        named = {"time", "hhmm", "hour", "utc", "zeit"} & set(words(header)) or _ZONE.fullmatch(fold(header))
+        clock_like = named or not header or table.source.spec.time_column
         if clock_like and not is_calendar(header) and (clock_s := _hhmm(table, column)) is not None:
-            return clock_s, [column]
-    by_unit = {unit: c for c in reversed(counted) if (unit := _unit_s(table.headers[c]))}
-    columns = [column for _, column in sorted(by_unit.items())]
-    parts = [unit * complete(table, column) for unit, column in sorted(by_unit.items())]
-    if not parts:
+            return Counted(clock_s, [column])
+    by_unit = sorted({unit: c for c in reversed(counted) if (unit := _unit_s(table.headers[c]))}.items())
+    if not by_unit:
         return None
-    return (parts[0], columns[:1]) if parts[0].max() >= 3600 else (np.sum(parts, axis=0), columns[::-1])
+    columns, parts = [column for _, column in by_unit], [unit * _complete(table, c) for unit, c in by_unit]
+    if parts[0].max() >= 3600:
+        return Counted(parts[0], columns[:1])
+    return Counted(np.sum(parts, axis=0), columns[::-1])
 
 
-def from_periods(
-    table: Table, dates: pa.Array, dates_header: str, counted: list[int]
-) -> tuple[Floats, int] | None:
-    """The start of each numbered period of a day, and the column of those numbers.
+def within_days(table: Table, dates: Readings, columns: list[int], counted: list[int]) -> Counted | None:
+    """The times, if `counted` place each row within its date. `dates` are the readings of `columns`."""
+    day = np.unique(next(iter(dates.values())).days, return_inverse=True)[1] if counted else np.zeros(0)
+    column = next((c for c in counted if _numbers_periods(table, c, counted, day)), None)
+    if column is not None and (time_s := _from_periods(table, dates, columns, column)) is not None:
+        return Counted(time_s, [*columns, column], periods=True)
+    if clock := _time_of_day(table, counted):
+        return Counted(times_of(table, dates, columns, clock.time_s), columns + clock.columns)
+    return None
+
+
+def _numbers_periods(table: Table, column: int, counted: list[int], day: np.ndarray) -> bool:
+    header, units = table.headers[column], {_unit_s(table.headers[other]) for other in counted} - {None}
+    if is_calendar(header) or _hhmm(table, column) is not None:
+        return False
+    if _unit_s(header) == 3600 and len(units) == 1:
+        hours = numbers(table, column)
+        whole = bool((hours % 1 == 0).all()) and hours.min() >= 1 and hours.max() <= 25
+        return whole and (bool({"ending", "he"} & set(words(header))) or hours.max() == 25)
+    if named := [other for other in counted if _is_period_name(table.headers[other])]:
+        return not units and column in named
+    return not units and _counts_within(table, column, day)
+
+
+def _from_periods(table: Table, dates: Readings, columns: list[int], column: int) -> Array | None:
+    """The start of each numbered period of a day.
 
     Periods count the time that really passed, so the days on which the clocks change have fewer or more.
     """
-    source = table.source
-    column = next((column for column in counted if _numbers_periods(table, column, counted)), None)
-    if column is None:
-        return None
-    period, header = complete(table, column), table.headers[column]
-    plain = replace(table, source=replace(source, spec=source.spec.model_copy(update={"time_zone": None})))
-    days, day = np.unique(parse_stamps(plain, dates, dates_header), return_inverse=True)
+    source, period, header = table.source, _complete(table, column), table.headers[column]
+    zoneless = replace(source, spec=source.spec.model_copy(update={"time_zone": None, "file_zone": None}))
+    days_s, day = np.unique(times_of(replace(table, source=zoneless), dates, columns), return_inverse=True)
     period = period - (period.min() > 0)
     size = period.max() + 1
     slots, slot = np.unique(day * size + period, return_inverse=True)
-    if len(days) == len(period) or (len(slots) < len(period) and _unit_s(header)):
+    if len(days_s) == len(period) or (len(slots) < len(period) and _unit_s(header)):
         return None  # a row a day; or an hour that comes twice, which takes a zone
     usual = next((count for count in PERIODS_A_DAY if abs(size - count) <= count / 24), None)
     step = 3600.0 if _unit_s(header) else source.spec.step or (usual and DAY_S / usual)
     step = step or (1800.0 if "settlement" in words(header) else None)
     if step is None:
         raise source.error(
-            f"{quote(table.name(column))} counts {size:g} periods a day, of unknown length; "
-            f'set {source.key("step")}, such as "30min"'
+            f"{quote(table.name(column))} counts {size:g} periods a day, of unknown length; set "
+            f'{source.key("step")}, such as "30min", or {source.key("name_column")} if it numbers meters'
         )
     counts = np.bincount((slots // size).astype(int))
-    extra_s = counts * step - DAY_S
-    extra_s[(extra_s != 3600) & ~((extra_s == -3600) & _may_change(source.facts.day, days))] = 0
+    extra_s = counts * step - DAY_S  # for each day, what a change of the clocks adds
+    extra_s[(extra_s != 3600) & ~((extra_s == -3600) & _may_change(source.facts.day, days_s))] = 0
     extra_s[0] = 0 if period[day == 0].min() else extra_s[0]
     rank = slot - (np.cumsum(counts) - counts)[day]
     passed_s = np.cumsum(extra_s) - extra_s
-    passed_s -= passed_s[np.abs(days).argmin()]
-    return (days + passed_s)[day] + step * np.where(extra_s[day] != 0, rank, period), column
+    passed_s -= passed_s[np.abs(days_s).argmin()]
+    return (days_s + passed_s)[day] + step * np.where(extra_s[day] != 0, rank, period)
 
 
-def _numbers_periods(table: Table, column: int, counted: list[int]) -> bool:
-    parts = set(words(table.headers[column]))
-    if _hhmm(table, column) is not None:
-        return False
-    units = {_unit_s(table.headers[other]) for other in counted} - {None}
-    if _unit_s(table.headers[column]) == 3600 and len(units) == 1:
-        hours = numbers(table, column)
-        whole = bool((hours % 1 == 0).all()) and hours.min() >= 1 and hours.max() <= 25
-        return whole and (bool(parts & {"ending", "he"}) or hours.max() == 25)
-    return not units and bool(parts & {"period", "interval"})
-
-
-def _may_change(first: dt.date | None, days_s: Floats) -> Floats:
+def _may_change(first: dt.date | None, days_s: Array) -> Array:
     """Whether each day is a Sunday of spring in either half of the world."""
     dates = [first and first + dt.timedelta(seconds=day_s) for day_s in days_s.tolist()]
     return np.array([not date or (date.weekday() == 6 and date.month in (3, 4, 9, 10)) for date in dates])
 
 
-def from_numbers(table: Table, counted: list[int]) -> tuple[Floats, list[int]]:
-    """The times in a table without stamps, and the columns that give them."""
+def from_numbers(table: Table, counted: list[int]) -> Counted:
+    """The times in a table without stamps."""
     named = {fold(table.headers[column]): column for column in counted}
     named = {_SHORT.get(name, name): column for name, column in named.items()}
-    found = time_of_day(table, counted)
     if "month" in named and "day" in named:
         columns = [named[part] for part in _CALENDAR if part in named]
-        parts, row = np.unique([complete(table, c) for c in columns], axis=1, return_inverse=True)
+        parts, row = np.unique([_complete(table, c) for c in columns], axis=1, return_inverse=True)
         dates = pa.array(["-".join(f"{part:.0f}" for part in date) for date in parts.T]).take(row.ravel())
-        if not found and (periods := from_periods(table, dates, "mm-dd", counted)):
-            return periods[0], [*columns, periods[1]]
-        if found:
-            return parse_stamps(table, dates, "mm-dd", found[0]), columns + found[1]
-    if found:
-        time_s, used = found
-        ordinal = next((named[name] for name in _DAY_OF_YEAR if name in named), None)
-        if ordinal is not None and time_s.max() <= DAY_S:
-            columns = [named["year"], ordinal] if "year" in named else [ordinal]
-            return _from_ordinals(table, columns, time_s), columns + used
-        if time_s.min() < 1e8:
-            if time_s.max() > DAY_S:
-                return time_s, used
-            if "day" in named:
-                days = complete(table, named["day"])
-                return (days - days.min()) * DAY_S + time_s, [named["day"], *used]
-            return unwrap(time_s), used
+        if found := within_days(table, read_stamps(table.source, dates, "mm-dd"), columns, counted):
+            return found
+    if (clock := _time_of_day(table, counted)) and clock.time_s.min() < 1e8:  # else it is Unix time
+        if clock.time_s.max() > DAY_S:
+            return clock
+        if ordinals := [named[name] for name in _DAY_OF_YEAR if name in named]:
+            columns = [named["year"], ordinals[0]] if "year" in named else ordinals[:1]
+            time_s = times_of(table, {True: _ordinal_dates(table, columns)}, columns, clock.time_s)
+            return Counted(time_s, columns + clock.columns)
+        if "day" in named:
+            days = _complete(table, named["day"])
+            return Counted((days - days.min()) * DAY_S + clock.time_s, [named["day"], *clock.columns])
+        return Counted(unwrap(clock.time_s), clock.columns)
     column = next((c for c in counted if table.headers[c] and fold(table.headers[c]) != "index"), counted[0])
-    return _from_counter(table, column), [column]
+    if epoch_of(table.columns[column]) == "unix":
+        return Counted(times_of(table, read_columns(table, [column]), [column]), [column])
+    return Counted(_from_counter(table, column), [column])
 
 
-def _from_ordinals(table: Table, columns: list[int], clock_s: Floats) -> Floats:
+def _ordinal_dates(table: Table, columns: list[int]) -> Stamps:
     """`columns` are those of the year, if there is one, and of the day in it."""
-    ordinal = complete(table, columns[-1]) // 1
-    years = complete(table, columns[0]) if len(columns) > 1 else np.full(len(ordinal), COMMON_YEAR)
-    if (bad := (ordinal < 0) | (ordinal > 366) | (years < 1900) | (years >= 2200)).any():
-        raise table.source.error(
-            "has no such date; write the year in four digits, and its day from 1 to 366",
-            table.row(bad.argmax()),
-        )
-    days = (years - 1970).astype(int).astype("datetime64[Y]").astype("datetime64[D]").astype(float)
-    return from_midnight(table, days + ordinal - 1, clock_s, None, "", len(columns) == 1).record(table)
+    ordinal = _complete(table, columns[-1]) // 1
+    years = _complete(table, columns[0]) if len(columns) > 1 else np.full(len(ordinal), COMMON_YEAR)
+    valid = (ordinal >= 0) & (ordinal <= 366) & (years >= 1900) & (years < 2200)
+    january = np.where(valid, years - 1970, 0).astype(int).astype("datetime64[Y]").astype("datetime64[D]")
+    days = np.where(valid, january.astype(float) + ordinal - 1, np.nan)
+    return Stamps(days, np.zeros(len(days)), np.full(len(days), np.nan), True, yearless=len(columns) == 1)
 
 
-def _from_counter(table: Table, column: int) -> Floats:
-    source, step = table.source, table.source.spec.step
-    values = complete(table, column)
-    for per_second in (1, 1e3, 1e6, 1e9):
-        if values.min() >= 3e8 * per_second and values.max() < 4e9 * per_second:
-            if re.fullmatch(r"(19|20)\d\d(0\d|1[0-2])[0-3]\d[0-2]\d(\d\d){0,2}", f"{values[0]:.0f}"):
-                break
-            days, clock_s = np.divmod(values / per_second, DAY_S)
-            return from_midnight(table, days, clock_s, np.zeros(len(values)), "").record(table)
+def _from_counter(table: Table, column: int) -> Array:
+    source, step, values = table.source, table.source.spec.step, _complete(table, column)
     if step is None or np.abs(values).max() > 1e8:
         raise source.error(
-            f"the numbers in {quote(table.name(column))} do not say what time they are; "
-            f"set {source.key('step')} "
-            'if they count the rows, name the column "time_s", "minute" or "hour", or write them as dates'
+            f"the numbers in {quote(table.name(column))} do not say what time they are; set "
+            f"{source.key('step')} to the time between rows, or {source.key('time_format')} if they are dates"
         )
     stride = usual_step(values) or 1.0
     if stride == step != 1:
@@ -200,16 +219,16 @@ def _from_counter(table: Table, column: int) -> Floats:
     return counts * step
 
 
-def complete(table: Table, column: int) -> Floats:
+def _complete(table: Table, column: int) -> Array:
     values = numbers(table, column)
     if (blank := np.isnan(values)).any():
+        rows = table.rows[blank].tolist()
         raise table.source.error(
-            f"has no time in {quote(table.name(column))}; fill it in or delete the row",
-            table.row(blank.argmax()),
+            f"has no time in {quote(table.name(column))}; {table.source.skipping(rows)}", rows[0]
         )
     return values
 
 
-def usual_step(time_s: Floats) -> float | None:
-    change = np.sort(np.diff(np.unique(time_s)))
+def usual_step(time_s: Array) -> float | None:
+    change = np.sort(np.diff(np.unique(time_s[~np.isnan(time_s)])))
     return float(round(change[(len(change) - 1) // 2], 6)) if len(change) else None

@@ -1,48 +1,96 @@
-"""Energy for each interval as mean power: P = E / dt, with E in kWh, dt in hours and P in kW."""
+"""Energy, for each interval or as a running total, as mean power: P = E / dt, in kW, kWh and hours."""
 
 import re
 from dataclasses import replace
 
 import numpy as np
 
-from grid_sim.profiles.cells import fold
 from grid_sim.profiles.gaps import Samples
-from grid_sim.profiles.source import Source, quote
-from grid_sim.profiles.stamps import Floats
+from grid_sim.profiles.timeline import Timeline
+from grid_sim.tables.cells import fold
+from grid_sim.tables.source import Source, listing, quote
+from grid_sim.tables.stamps import DAY_S
+from gridseek_common.kernels import Array
 
 AS_POWER = {"Wh": "W", "kWh": "kW", "MWh": "MW", "Wh/m2": "W/m2"}
 _REGISTER = re.compile(r"cumul|register|reading|z(?:ä|ae)hlerstand|lifetime")
 _STEADY = 6  # rows in a row at one spacing, which then is their interval and not a gap
-_LONG_RISE = 24  # rows
+_LONG_RISE = 24  # rows; a load may well rise through fewer
+_MOSTLY = 10  # times: a reading against its largest step, and its rises against its falls
 
 
-def as_power(source: Source, samples: Samples, units: list[str | None], shape_only: bool) -> Samples:
-    """The columns that are in a unit of energy, each in the matching unit of power."""
-    columns = [column for column, unit in enumerate(units) if unit in AS_POWER]
-    if not columns:
-        return samples
-    values, hours = samples.values.copy(), _intervals_s(samples) / 3600
-    for column in columns:
-        name, energy = samples.names[column], values[:, column]
-        rises = len(energy) > 2 and (np.diff(energy) >= 0).all() and energy[-1] > energy[0]
-        if rises and _REGISTER.search(fold(name)):
-            power = np.diff(energy) / np.diff(samples.time_s) * 3600
-            energy[:] = np.append(power, power[-1])
+def running_totals(source: Source, samples: Samples, units: list[str | None], intervals: bool) -> list[int]:
+    """The columns that are a meter's readings. A file that names its `intervals` seldom holds any."""
+    if source.spec.running_total is not None:
+        return list(range(len(units))) if source.spec.running_total else []
+    level, totals, doubts = [], [], []
+    for column, (name, unit) in enumerate(zip(samples.names, units, strict=True)):
+        values = without_dropouts(samples.values[:, column]) if unit in (*AS_POWER, None) else np.zeros(0)
+        values = values[~np.isnan(values)]
+        change, long = np.diff(values), len(values) >= _LONG_RISE
+        rises, falls = (change > 0).sum(), (change < 0).sum()
+        if len(values) > 2 and not falls:
+            level.append(column)
+        if len(values) <= 2 or rises <= _MOSTLY * falls:
             continue
-        if rises and len(energy) >= _LONG_RISE:
-            source.warn(
-                f"{quote(name)} never falls, but is read as the energy of each interval; "
-                'if it is a meter\'s running total, add "cumulative" to its header'
+        # The morning's sun rises too, but from zero and not for a day.
+        evident = values[0] > _MOSTLY * change.max() or np.ptp(samples.time_s) > DAY_S
+        if unit and not falls and (_REGISTER.search(fold(name)) or (long and evident and not intervals)):
+            totals.append(column)
+        elif long and (unit or (evident and not falls and source.spec.normalize)):
+            doubts.append(name)
+    stated, other = (source.setting(running_total=answer) for answer in (True, False))
+    if doubts:
+        source.warn(
+            f"{listing(doubts)} hardly ever falls, but is read as a value for each row; "
+            f"if it is a meter's running total, set {stated}, and else {other}"
+        )
+    if unnamed := [samples.names[c] for c in totals if not _REGISTER.search(fold(samples.names[c]))]:
+        source.warn(f"{listing(unnamed)} never falls, so it is read as a running total; if not, set {other}")
+    # Beside a running total, a column that stands still is an idle register.
+    return [column for column in level if units[column]] if totals else []
+
+
+def without_dropouts(readings: Array) -> Array:
+    """Loggers write 0 for a reading that they missed. The next is then as high as the one before."""
+    known = np.flatnonzero(readings > 0)
+    if not len(known) or (np.diff(readings[known]) < 0).any():
+        return readings
+    rows = np.arange(len(readings))
+    return np.where((readings == 0) & (rows > known[0]) & (rows < known[-1]), np.nan, readings)
+
+
+def as_power(
+    source: Source, samples: Samples, line: Timeline, energies: list[int], totals: list[int], shape_only: bool
+) -> Samples:
+    """The columns of `energies` and of running `totals`, each in the matching unit of power."""
+    values, intervals_s = samples.values.copy(), intervals_of(samples)
+    for column in totals:
+        rises = np.diff(values[:, column])
+        if (rises < 0).any():
+            text = (
+                f"{quote(samples.names[column])} falls {(rises < 0).sum()} time(s), which counts as no energy"
             )
-        # A shape is the same at any step, and stays exact if it is not divided.
-        energy /= hours / (samples.step_s / 3600) if shape_only else hours
+            source.warn(text, int(samples.rows[(rises < 0).argmax() + 1]))
+        rate = np.maximum(rises, 0) / np.diff(samples.time_s) if len(rises) else np.zeros(1)
+        values[:, column] = (
+            np.pad(rate, (1, 0) if line.ending else (0, 1), "edge")[: len(values)] * intervals_s
+        )
+    # A shape is the same at any step, and stays exact if it is not divided.
+    hours = intervals_s / 3600 / (samples.step_s / 3600) if shape_only else intervals_s / 3600
+    values[:, sorted({*energies, *totals})] /= hours[:, None]
     return replace(samples, values=values)
 
 
-def _intervals_s(samples: Samples) -> Floats:
+def intervals_of(samples: Samples) -> Array:
     """The step, except where the meter kept to another one for a while."""
     change = np.diff(samples.time_s)
     starts = np.flatnonzero(np.diff(change, prepend=np.nan) != 0)
     lengths = np.diff(starts, append=len(change))
     intervals = np.where(np.repeat(lengths >= _STEADY, lengths), change, samples.step_s)
     return np.append(intervals, intervals[-1] if len(intervals) else samples.step_s)
+
+
+def middles_s(samples: Samples) -> Array:
+    """Where a mean over an interval stands."""
+    return samples.time_s + np.minimum(intervals_of(samples), np.diff(samples.time_s, append=np.inf)) / 2

@@ -1,5 +1,6 @@
 """Tables that say in a column what each row holds: its unit, or the name of its meter."""
 
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -7,40 +8,40 @@ import pandas as pd
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from grid_sim.profiles import formats
-from grid_sim.profiles.cells import (
+from grid_sim.profiles.timeline import TimeColumns, time_columns
+from grid_sim.tables import formats
+from grid_sim.tables.cells import (
     UNIT_HEADERS,
     fold,
     is_aside,
     is_label_name,
-    is_time_name,
     split_unit,
     words,
 )
-from grid_sim.profiles.numbers import numbers
-from grid_sim.profiles.source import listing, quote
-from grid_sim.profiles.table import Table
+from grid_sim.tables.numbers import numbers
+from grid_sim.tables.source import listing, quote
+from grid_sim.tables.table import Table, bare, codes_of
 from gridseek_common.limits import MAX_FILE_BYTES
+from gridseek_common.scenario.table_file import as_list
 
 _COMMON = {  # each unit's size in the one that mixed rows are brought to
     **{unit: ("kW", size) for unit, size in (("W", 1e-3), ("kW", 1.0), ("MW", 1e3))},
     **{unit: ("kWh", size) for unit, size in (("Wh", 1e-3), ("kWh", 1.0), ("MWh", 1e3))},
 }
 _MOST_NAMES = 20_000
+_MOST, _FEW = 0.75, 0.02  # shares of the rows
 
 
-def with_a_column_each(table: Table) -> Table:
+def with_a_column_each(table: Table, taken: Collection[str]) -> Table:
     """The table with its units in the headers, and a column for each name."""
-    kinds = [table.kind(column) for column in range(len(table.columns))]
-    times = [
-        c
-        for c, kind in enumerate(kinds)
-        if kind == "time" or (kind == "number" and is_time_name(table.headers[c]))
-    ]
+    kinds, times = [table.kind(column) for column in range(len(table.columns))], time_columns(table, taken)
+    stated = [table.find(name, "name_column") for name in as_list(table.source.spec.name_column)]
     others = [
-        c for c in range(len(kinds)) if c not in times and table.headers[c] and not is_aside(table.headers[c])
+        c
+        for c, header in enumerate(table.headers)
+        if c not in times.every + stated and (header or stated) and not is_aside(header)
     ]
-    labels = [
+    labels = stated + [
         c for c in others if kinds[c] == "text" or (kinds[c] == "number" and is_label_name(table.headers[c]))
     ]
     values = [c for c in others if kinds[c] == "number" and c not in labels]
@@ -57,13 +58,14 @@ def with_a_column_each(table: Table) -> Table:
             labels.remove(unit_column)
         if not split_unit(table.headers[measured])[1]:
             table, units = _with_units(table, unit_column, measured)
-    if times and (wide := _pivoted(table, times, labels, values, units)):
+    if times.every and (wide := _pivoted(table, times, stated or labels, values, units)):
         return wide
     if measured is None or not units[0]:
         return table
     if (other := units != units[0]).any():
         raise table.source.error(
-            f"is in {units[other.argmax()]}, but the first row is in {units[0]}; keep one kind of row",
+            f"is in {units[other.argmax()]}, but the first row is in {units[0]}; "
+            f"choose one kind of row with {table.source.key('where')}",
             table.row(other.argmax()),
         )
     headers = list(table.headers)
@@ -107,62 +109,54 @@ def _codes(parts: list[NDArray[np.intp]]) -> NDArray[np.intp]:
     return codes
 
 
-def _coded(table: Table, column: int) -> NDArray[np.intp]:
-    return table.columns[column].dictionary_encode(null_encoding="encode").indices.to_numpy().astype(np.intp)
-
-
 def _pivoted(
-    table: Table,
-    times: list[int],
-    labels: list[int],
-    values: list[int],
-    units: NDArray[np.object_],
+    table: Table, times: TimeColumns, labels: list[int], values: list[int], units: NDArray[np.object_]
 ) -> Table | None:
-    """None unless most times come several times, and labels tell those rows apart."""
-    source, rows = table.source, len(table.rows)
-    stamped = any(table.kind(column) == "time" for column in times)
-    parts = [_coded(table, column) for column in times]
-    parts = [part for part in parts if part.max() + 1 < rows or not stamped] or parts  # not a row counter
-    moment = _codes(parts)
-    if moment.max() + 1 > 0.75 * rows:
-        return None
-    name, naming = np.zeros(rows, np.intp), []
-    for column in sorted(labels, key=lambda column: not is_label_name(table.headers[column])):
-        finer = _codes([name, _coded(table, column)])
-        if _codes([moment, finer]).max() > _codes([moment, name]).max() + 0.02 * rows and finer.max() < min(
-            _MOST_NAMES, rows / 2
-        ):
-            name = finer
-            naming.append(column)
-    name = _codes([name, pd.factorize(units)[0]])
+    """None unless most times come several times and labels tell those rows apart, or the scenario says so."""
+    source, spec, rows = table.source, table.source.spec, len(table.rows)
+    parts = [codes_of(table.columns[column]) for column in times.stamps + times.counted]
+    repeating = [part for part in parts if part.max() + 1 < rows]  # not a row counter
+    moment = _codes(repeating if repeating and times.stamps else parts)
+    naming = labels if spec.name_column else _naming(table, moment, labels)
+    name = _codes([*(codes_of(table.columns[column]) for column in naming), pd.factorize(units)[0]])
     pair = _codes([moment, name])
-    if not name.any() or pair.max() + 1 < 0.75 * rows:
+    if not spec.name_column and not (moment.max() + 1 <= _MOST * rows <= pair.max() + 1):
         return None
     # The hour that autumn repeats comes twice for each name, and keeps both rows.
     row = _codes([moment, pd.Series(pair).groupby(pair).cumcount().to_numpy()])
-    if source.spec.column is not None and (
-        chosen := [c for c in values if _is_named(table, c, source.spec.column)]
-    ):
-        values = chosen
-        source = replace(source, spec=source.spec.model_copy(update={"column": None}))
+    if chosen := [c for c in values if isinstance(spec.column, str) and _is_named(table, c, spec.column)]:
+        values, source = chosen, replace(source, spec=spec.model_copy(update={"column": None}))
     if 8 * (row.max() + 1) * (name.max() + 1) * len(values) > MAX_FILE_BYTES:
         raise formats.too_large(source)
+    places = np.full((name.max() + 1, row.max() + 1), -1)  # of each name's row for each time
+    places[name, row] = np.arange(rows)
     firsts = np.unique(row, return_index=True)[1]
-    headers, columns = [table.headers[c] for c in times], [table.columns[c].take(firsts) for c in times]
+    headers = [table.name(column) for column in times.every]
+    columns = [table.columns[column].take(firsts) for column in times.every]
     for column in values:
-        grid = np.full((name.max() + 1, len(firsts)), np.nan)
-        grid[name, row] = numbers(table, column)
         quantity, unit = split_unit(table.headers[column])
-        for first, cells in zip(np.unique(name, return_index=True)[1], grid, strict=True):
-            label = " ".join(table.cell(c, first).removesuffix(".0") for c in naming) or quantity
+        for first, own in zip(np.unique(name, return_index=True)[1], places, strict=True):
+            label = " ".join(bare(table.cell(c, first)) for c in naming) or quantity
             label += f" {quantity}" * (len(values) > 1)
-            headers.append(
-                f"{label} [{own}]" if (own := unit or units[first]) and split_unit(label)[1] != own else label
-            )
-            columns.append(pa.array(cells))
+            written = unit or units[first]
+            headers.append(f"{label} [{written}]" if written and split_unit(label)[1] != written else label)
+            cells = table.columns[column].take(pa.array(own, mask=own < 0))
+            columns.append(cells.fill_null("") if pa.types.is_string(cells.type) else cells)
     source.facts.form.append(f"a row for each {' and '.join(quote(table.name(c)) for c in naming) or 'unit'}")
     return Table(source, headers, columns, table.rows[firsts], [])
 
 
+def _naming(table: Table, moment: NDArray[np.intp], labels: list[int]) -> list[int]:
+    """The labels that each tell more rows of one time apart, and do not name nearly every row anew."""
+    rows, name, naming = len(moment), np.zeros(len(moment), np.intp), []
+    for column in sorted(labels, key=lambda column: not is_label_name(table.headers[column])):
+        finer = _codes([name, codes_of(table.columns[column])])
+        gain = _codes([moment, finer]).max() - _codes([moment, name]).max()
+        if gain > _FEW * rows and finer.max() < min(_MOST_NAMES, rows / 2):
+            name = finer
+            naming.append(column)
+    return naming
+
+
 def _is_named(table: Table, column: int, name: str) -> bool:
-    return fold(name) in (fold(table.headers[column]), split_unit(table.headers[column])[0])
+    return fold(name) in (fold(table.name(column)), split_unit(table.headers[column])[0])

@@ -5,12 +5,12 @@ from typing import Literal
 
 import numpy as np
 
-from grid_sim.profiles.cells import split_unit
 from grid_sim.profiles.energy import AS_POWER
 from grid_sim.profiles.gaps import Samples
 from grid_sim.profiles.series import Series
-from grid_sim.profiles.source import Source, listing, quote
-from grid_sim.profiles.stamps import Floats
+from grid_sim.tables.cells import split_unit
+from grid_sim.tables.source import Source, listing, quote
+from gridseek_common.kernels import Array
 
 Role = Literal["load", "pv", "reference"]
 
@@ -51,7 +51,7 @@ def column_units(source: Source, samples: Samples, role: Role) -> list[str | Non
     return written
 
 
-def normalize(source: Source, shape: Floats, names: list[str]) -> Floats:
+def normalize(source: Source, shape: Array, names: list[str]) -> Array:
     """The shape over its peak or its mean in the whole file. `shape` already has the sign of `scale`."""
     size = shape.max() if normalization(source) == "peak" else shape.mean()
     if not shape.any():
@@ -65,7 +65,7 @@ def normalize(source: Source, shape: Floats, names: list[str]) -> Floats:
     return shape / size
 
 
-def check_sign(source: Source, samples: Samples, series: Series, role: Role, nominal_kw: Floats) -> None:
+def check_sign(source: Source, samples: Samples, series: Series, role: Role, nominal_kw: Array) -> None:
     remedy = f"if its sign is the other way round, set {source.key('scale')} = {-source.spec.scale:g}"
     lowest = series.values.min(axis=0)[series.column] * series.scale
     if role == "pv" and (deep := lowest < -_NIGHT_OFFSET * nominal_kw).any():
@@ -85,7 +85,7 @@ def check_size(
     series: Series,
     role: Role,
     names: Sequence[str],
-    nominal_kw: Floats,
+    nominal_kw: Array,
     driven: list[int],
     unit: str | None,
     plausible_kw: float,
@@ -103,7 +103,7 @@ def check_size(
         ]
     else:
         weights = np.bincount(series.column[driven], np.abs(series.scale[driven]), series.values.shape[1])
-        total: Floats = np.abs(series.values) @ weights.astype(np.float64)
+        total: Array = np.abs(series.values) @ weights.astype(np.float64)
         cases = [("", total, total.max(), np.abs(nominal_kw).sum(), np.abs(nominal_kw[driven]).sum())]
     for who, values, peak, most, own in cases:
         if most <= (1.0 if role == "reference" else 0.0):

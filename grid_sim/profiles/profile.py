@@ -6,19 +6,24 @@ from dataclasses import replace
 import numpy as np
 
 from grid_sim.profiles import power
-from grid_sim.profiles.assign import Group, assign, value_columns
-from grid_sim.profiles.energy import AS_POWER, as_power
-from grid_sim.profiles.gaps import Samples, check_cover, fill_gaps, mean_per_second
-from grid_sim.profiles.numbers import numbers
+from grid_sim.profiles.assign import Group, assign, check_directions, subtracted, value_columns
+from grid_sim.profiles.energy import AS_POWER, as_power, middles_s, running_totals, without_dropouts
+from grid_sim.profiles.gaps import (
+    Samples,
+    check_cover,
+    fill_gaps,
+    mean_per_second,
+    samples_of,
+    with_idle_registers,
+    with_zeros,
+)
 from grid_sim.profiles.opening import open_profile
 from grid_sim.profiles.power import KW, PER_UNIT, Role
 from grid_sim.profiles.series import Series
 from grid_sim.profiles.shares import shares_of_total
-from grid_sim.profiles.source import Source, listing
-from grid_sim.profiles.stamps import Floats
 from grid_sim.profiles.summary import Summary, summarize
-from grid_sim.profiles.table import Table
-from grid_sim.profiles.timeline import Timeline, in_order
+from grid_sim.tables.source import Source, listing
+from gridseek_common.kernels import Array
 from gridseek_common.scenario.profile_file import ProfileFile
 from gridseek_common.scenario.profiles import Reference
 
@@ -27,7 +32,7 @@ def load_profile(
     spec: ProfileFile,
     role: Role,
     names: Sequence[str],
-    nominal_kw: Floats,
+    nominal_kw: Array,
     start_s: float,
     duration_s: float,
     plausible_kw: float = 0.0,
@@ -47,7 +52,7 @@ def read_profile(
     role: Role,
     section: str,
     names: Sequence[str],
-    nominal_kw: Floats,
+    nominal_kw: Array,
     start_s: float,
     duration_s: float,
     plausible_kw: float = 0.0,
@@ -63,15 +68,23 @@ def read_profile(
     active = np.flatnonzero(nominal_kw > 0 if dealt_in_kw else nominal_kw).tolist()
     groups = assign(table, value_columns(table, line.columns, names), names, active)
     columns = sorted({column for group in groups for column in group.columns})
-    samples, summary = _samples(table, line, columns), summarize(table, line, columns)
+    samples = samples_of(table, line, columns)
+    units = power.column_units(source, samples, role)
+    totals = running_totals(source, samples, units, line.intervals)
+    source.facts.totals = bool(totals)
+    if role == "load":
+        check_directions(table, columns, samples, totals)
+    summary, place = summarize(table, line, columns), {column: at for at, column in enumerate(columns)}
+    signs = np.where(np.isin(columns, subtracted(table)), -1.0, 1.0)
     del table  # its text is larger than all that follows
-    check_cover(source, samples, start_s, start_s + duration_s)
-    samples = replace(samples, values=fill_gaps(source, samples, start_s, start_s + duration_s))
-    place = {column: index for index, column in enumerate(columns)}
     groups = [Group([place[column] for column in group.columns], group.targets) for group in groups]
 
-    units = power.column_units(source, samples, role)
-    samples = as_power(source, samples, units, bool(power.normalization(source)))
+    check_cover(source, samples, start_s, start_s + duration_s)
+    samples = _complete(source, samples, groups, totals, start_s, start_s + duration_s)
+    energies = [column for column, unit in enumerate(units) if unit in AS_POWER]
+    if energies or totals:
+        samples = as_power(source, samples, line, energies, totals, bool(power.normalization(source)))
+    samples.values[:] *= signs
     series = _in_kw(source, samples, groups, units, nominal_kw)
     driven = [target for group in groups for target in group.targets]
     is_offset = isinstance(spec, Reference) and spec.base_kw is not None
@@ -89,8 +102,9 @@ def read_profile(
         )
 
     time_s, values = series.time_s, np.maximum(series.values, 0) if role == "pv" else series.values
-    if samples.stamped_at_end and series.hold:
-        time_s = time_s - samples.step_s
+    means = spec.stamp != "instant" and (line.intervals or line.ending or energies or totals)
+    if means and not series.hold and samples.step_s > 1:  # a step of the run takes the value at its start
+        time_s = middles_s(samples)
     if samples.step_s < 0.98:
         time_s, values = mean_per_second(time_s, values)
     return replace(series, time_s=time_s, values=values), summary
@@ -107,15 +121,21 @@ def section_of(role: Role) -> str:
     return "reference" if role == "reference" else f"profiles.{role}"
 
 
-def _samples(table: Table, line: Timeline, columns: list[int]) -> Samples:
-    values = np.column_stack([numbers(table, column) for column in columns])
-    order = in_order(table, line, values)
-    names = [table.label(column) for column in columns]
-    return Samples(line.time_s[order], values[order], table.rows[order], names, line.step_s)
+def _complete(
+    source: Source, samples: Samples, groups: list[Group], totals: list[int], start_s: float, end_s: float
+) -> Samples:
+    """The samples without missing values. A running total goes on through a gap."""
+    for column in totals:
+        samples.values[:, column] = without_dropouts(samples.values[:, column])
+    if source.spec.fill and not totals:
+        return with_zeros(samples)
+    for group in [] if totals else groups:
+        samples = with_idle_registers(samples, group.columns)
+    return fill_gaps(source, samples, start_s, end_s, hold=source.spec.resample == "hold" and not totals)
 
 
 def _in_kw(
-    source: Source, samples: Samples, groups: list[Group], units: list[str | None], nominal_kw: Floats
+    source: Source, samples: Samples, groups: list[Group], units: list[str | None], nominal_kw: Array
 ) -> Series:
     """A column for each group, and a last one of ones for the targets that are in none."""
     spec = source.spec

@@ -8,14 +8,16 @@ from itertools import combinations
 import numpy as np
 
 from grid_sim.profiles import power
-from grid_sim.profiles.cells import split_unit
-from grid_sim.profiles.dates import DAY_S, day_name
 from grid_sim.profiles.energy import AS_POWER
 from grid_sim.profiles.gaps import Samples
 from grid_sim.profiles.series import Series
-from grid_sim.profiles.source import Source, listing, span
-from grid_sim.profiles.table import Table
 from grid_sim.profiles.timeline import Timeline
+from grid_sim.tables.cells import split_unit
+from grid_sim.tables.dates import day_name
+from grid_sim.tables.source import Source, listing, span
+from grid_sim.tables.stamps import DAY_S
+from grid_sim.tables.table import Table
+from gridseek_common.scenario.table_file import as_list
 from gridseek_common.units import clock
 
 
@@ -43,9 +45,11 @@ def summarize(table: Table, line: Timeline, columns: list[int]) -> Summary:
     names = [table.label(column) for column in columns]
     begin_s, end_s = cover(line)
     written = dict.fromkeys(spec.unit or split_unit(name)[1] or "kW (assumed)" for name in names)
-    units = ", ".join(unit + " for each interval" * (unit in AS_POWER) for unit in written)
+    manner = " as a running total" if facts.totals else " for each interval"
+    units = ", ".join(unit + manner * (unit in AS_POWER or facts.totals) for unit in written)
     unit = f"normalized to its {by}" if (by := power.normalization(source)) else f"in {units}"
     use = {"sum": " summed", "deal": " dealt out", None: ""}[spec.combine]
+    use = f" summed, less {listing(as_list(spec.subtract))}" if spec.subtract else use
     contents = (
         f"{source.path.name}: {len(table.rows):,} rows, {span(line.step_s)} apart, "
         f"{clock(begin_s)} to {clock(end_s)}; column{'s' * (len(names) > 1)} {listing(names)}{use}, "

@@ -1,133 +1,79 @@
 """Which columns hold the time, and the time of each row."""
 
+import re
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow.compute as pc
-from numpy.typing import NDArray
 
-from grid_sim.profiles.cells import CLOCK, DATE, fold, is_time_name, words
-from grid_sim.profiles.counters import (
-    clock_column,
-    from_numbers,
-    from_periods,
-    is_calendar,
-    time_of_day,
-    usual_step,
-)
-from grid_sim.profiles.numbers import numbers
-from grid_sim.profiles.source import listing, span
-from grid_sim.profiles.stamps import Floats, parse_stamps
-from grid_sim.profiles.table import Table
-from gridseek_common.units import clock
+from grid_sim.profiles import counters
+from grid_sim.profiles.sequence import times_of
+from grid_sim.tables.cells import fold, is_time_name, time_unit_s, words
+from grid_sim.tables.numbers import numbers
+from grid_sim.tables.source import listing, span
+from grid_sim.tables.stamps import DAY_S, epoch_of, form_of, read_columns
+from grid_sim.tables.table import Table, as_text, sample_of
+from gridseek_common.kernels import Array
+from gridseek_common.scenario.table_file import as_list
 
+_START = frozenset(("start", "starting", "from", "von", "begin", "beginning"))
 _END = frozenset(("ending", "end", "ende", "he", "to", "bis", "until"))
+_RANGE = "(:\\d\\d[^/]*?) ?(?:/| to |\u2013|~| - ).*"
+_TIGHT_RANGE = r"(:\d\d) ?- ?(\d\d?:\d\d)$"
+
+
+@dataclass(frozen=True)
+class TimeColumns:
+    stamps: list[int]  # the text that gives the time: one column, or a date and its time of day
+    counted: list[int]  # numbers that give it, add to a date, or count the rows
+    every: list[int]  # with those that are not needed, such as the end of each interval
 
 
 @dataclass(frozen=True)
 class Timeline:
-    time_s: Floats  # for each row of the table, in the file's order; NaN for one that takes no time
+    time_s: Array  # the instant of each row, or the start of its interval; NaN for a row that takes no time
     step_s: float  # the usual time between rows
     columns: list[int]  # those that hold time or count rows, and so no values
     told_by: str  # where the time comes from, in words
+    intervals: bool  # the file or the scenario says that the rows are intervals
+    ending: bool  # the stamps end them
 
 
-def read_timeline(table: Table, taken: Collection[str]) -> Timeline:
+def time_columns(table: Table, taken: Collection[str]) -> TimeColumns:
     """`taken` are the folded names of columns that are known to hold values."""
-    source, step = table.source, table.source.spec.step
-    kinds = [table.kind(column) for column in range(len(table.columns))]
-    stamps = [column for column, kind in enumerate(kinds) if kind == "time"]
-    counted = [
-        column
-        for column, kind in enumerate(kinds)
-        if kind == "number"
-        and len(kinds) > 1
-        and fold(table.name(column)) not in taken
-        and _counts(table, column)
-    ]
-    if (hhmm := clock_column(table, kinds, stamps + counted, taken)) is not None:
-        counted.append(hhmm)
-    stamps.sort(key=lambda column: _ends(table.headers[column]))
-    columns = stamps + counted
-    if source.spec.time_column is not None:
-        chosen = table.find(source.spec.time_column, "time_column")
-        columns.append(chosen)
-        if kinds[chosen] == "number":
-            # A time of day still needs its date, and a date its time of day.
-            calendar = [
-                column for column in counted if column != chosen and is_calendar(table.headers[column])
-            ]
-            stamps = [column for column in stamps if ":" not in table.cell(column, 0)]
-            daily = stamps or calendar
-            if not daily or len(np.unique(numbers(table, chosen))) == len(table.rows) > 1440:
-                stamps, calendar = [], []
-            counted = [chosen, *calendar]
-        else:
-            stamps = [chosen, *(column for column in stamps if column != chosen)]
-    elif not columns:
-        columns = stamps = [
-            c for c, kind in enumerate(kinds) if kind == "text" and is_time_name(table.headers[c])
-        ][:1]
+    spec, kinds = table.source.spec, [table.kind(column) for column in range(len(table.columns))]
+    stated = [table.find(name, "time_column") for name in as_list(spec.time_column)]
+    numeric = [c for c, kind in enumerate(kinds) if kind == "number" and len(kinds) > 1]
+    free = [c for c in numeric if fold(table.name(c)) not in taken]
+    counted = [c for c in free if _counts(table, c)]
+    serial = [c for c in numeric if (c in counted or c in stated) and _is_spreadsheet_time(table, c)]
+    stamps = [c for c, kind in enumerate(kinds) if kind == "time"] + serial
+    counted = [c for c in counted if c not in serial]
+    counted += counters.clock_column(table, [c for c in free if c not in counted], bool(stamps or counted))
+    if not (stamps or counted):
+        stamps = [c for c, kind in enumerate(kinds) if kind == "text" and is_time_name(table.headers[c])][:1]
+    every = stamps + counted + stated
 
-    if stamps:
-        time_s, used, ending = _from_stamps(table, stamps, counted)
-    elif counted:
-        time_s, used = from_numbers(table, counted)
-        ending = any(_ends(table.headers[column]) for column in used)
-    elif step is None:
-        raise source.error(
-            f'has no time column; set {source.key("step")} to the time between rows, such as "1s" or "15min"'
-        )
+    stated_numbers = [c for c in stated if c in numeric and c not in serial]
+    if spec.time_format and stated:
+        stamps, counted = stated, []
+    elif len(stated) > 1:
+        stamps, counted = [c for c in stated if c not in stated_numbers], stated_numbers
+    elif stated_numbers:  # a time of day still needs its date, but a count of all the rows does not
+        whole = len(table.columns[stated[0]].unique()) == len(table.rows) > max(counters.PERIODS_A_DAY)
+        calendar = [c for c in counted if c not in stated and counters.is_calendar(table.headers[c])]
+        stamps = [c for c in stamps if form_of(table.columns[c]) == "date" and not whole][:1]
+        counted = stated + ([] if whole else calendar)
     else:
-        time_s, used, ending = np.arange(len(table.rows), dtype=np.float64) * step, [], False
-        if table.empty_rows and len(table.empty_rows) != len(table.rows) - 1:
-            source.warn(
-                f"{len(table.empty_rows)} empty row(s) are left out and take no time; "
-                "write NaN for a missing value",
-                table.empty_rows[0],
-            )
-    time_s = np.round(time_s, 6)
-    usual = usual_step(time_s[~np.isnan(time_s)])
-    if usual is None and step is None:
-        raise source.error(f"holds a single time; add rows, or set {source.key('step')} to how long it lasts")
-    if usual and step and abs(usual - step) > 0.02 * step:
-        raise source.error(
-            f"its rows are {span(usual)} apart, but {source.key('step')} is {span(step)}; remove that key"
-        )
-    step = step or usual or 0.0
-    told_by = listing([table.name(column) for column in used]) or f"the rows' order and {source.key('step')}"
-    if ending and (stamps or np.nanmin(time_s) > 0):
-        return Timeline(time_s - step, step, columns, f"{told_by}, as the end of each interval")
-    return Timeline(time_s, step, columns, told_by)
+        stamps = _best_stamps(table, stamps, stated, bool(counted))
 
-
-def in_order(table: Table, line: Timeline, values: Floats) -> NDArray[np.intp]:
-    """The rows by rising time, without those that repeat another."""
-    source = table.source
-    order = np.argsort(line.time_s, kind="stable")
-    repeats = np.flatnonzero(np.diff(line.time_s[order]) == 0)
-    a, b = values[order[repeats]], values[order[repeats + 1]]
-    if (clash := ((a != b) & ~(np.isnan(a) & np.isnan(b))).any(axis=1)).any():
-        one, other = order[repeats[clash.argmax()] :][:2]
-        verb = "correct" if source.spec.time_zone else "set"
-        raise source.error(
-            f"repeats the time of row {table.row(one)} ({clock(line.time_s[one])}) with other values; "
-            f"keep one row for each time, or {verb} {source.key('time_zone')} if the clocks went back",
-            table.row(other),
-        )
-    if len(repeats):
-        source.warn(f"{len(repeats)} repeated row(s) are left out", table.row(order[repeats[0] + 1]))
-    change = np.diff(line.time_s)
-    if (change < 0).any() and (change > 0).any():
-        source.warn("the time goes back; the rows are sorted", table.row((change < 0).argmax() + 1))
-    return np.delete(order, repeats + 1)
-
-
-def _ends(header: str) -> bool:
-    """Whether the header says that its times end their intervals."""
-    parts = set(words(header))
-    return bool(parts & _END) and not parts & {"start", "from", "von", "begin", "beginning"}
+    if len(stamps) == 1 and form_of(dates := table.columns[stamps[0]]) == "date":
+        if not counters.tell_the_time(table, counted):  # the hour may have a name in any language
+            counted += counters.period_column(table, [c for c in free if c not in counted], dates)
+    elif stamps:
+        counted = []
+    return TimeColumns(stamps, counted, sorted({*every, *counted}))
 
 
 def _counts(table: Table, column: int) -> bool:
@@ -137,45 +83,126 @@ def _counts(table: Table, column: int) -> bool:
         return fold(header) != "min" or "max" not in map(fold, table.headers)
     if column or len(table.rows) < 3:
         return False
-    values = numbers(table, column)
+    values = numbers(table, column, strict=False)
     change = np.diff(values)
-    if not header:
-        return bool(
-            change[0] > 0
-            and (change > 0).all()
-            and np.isclose(change, np.median(change), rtol=0.01).mean() > 0.8
+    if header:
+        return values[0] in (0, 1) and bool((change == 1).all())
+    return bool((change > 0).all() and np.isclose(change, np.median(change), rtol=0.01).mean() > 0.8)
+
+
+def _is_spreadsheet_time(table: Table, column: int) -> bool:
+    """Seconds of the day have the same size, so it takes the name "date" or steps of at most an hour."""
+    header = table.headers[column]
+    if table.source.spec.step or time_unit_s(header) or epoch_of(table.columns[column]) != "spreadsheet":
+        return False
+    step_days = counters.usual_step(numbers(table, column, strict=False)) or 1.0
+    return "date" in words(header) or step_days < 1 / 23
+
+
+def _best_stamps(table: Table, stamps: list[int], stated: list[int], counted: bool) -> list[int]:
+    """Starts come before ends. A time that never changes, such as the length of an interval, is not it."""
+    forms = {column: form_of(table.columns[column]) for column in stamps + stated}
+    stamps = sorted(stamps, key=lambda c: (forms[c] == "span", _ends(table.headers[c])))
+    varying = [c for c in stamps if forms[c] == "date" or len(table.columns[c].unique()) > 1]
+    moving = counted or any(forms[c] != "date" for c in varying)
+    stamps = stated + (varying if moving else stamps)
+    pair = [next((c for c in stamps if forms[c] == form), -1) for form in ("date", "clock")]
+    if -1 not in pair and stamps[0] in pair:
+        return pair
+    return stated or [c for c in stamps if forms[c] != "date"][:1] or stamps[:1]
+
+
+def _ends(header: str) -> bool:
+    parts = set(words(header))
+    return bool(parts & _END) and not parts & _START
+
+
+def read_timeline(table: Table, taken: Collection[str]) -> Timeline:
+    source, spec, found = table.source, table.source.spec, time_columns(table, taken)
+    table, ranges = _with_starts(table, found.stamps)
+    if found.stamps:
+        time_s, used, periods = _from_stamps(table, found)
+    elif found.counted:
+        time_s, used, periods = counters.from_numbers(table, found.counted)
+    else:
+        time_s, used, periods = _from_order(table), [], False
+    time_s = np.round(time_s, 6)
+    step = _step(table, time_s)
+
+    header = table.headers[used[-1]] if used else ""
+    stamp = spec.stamp or table.stamp
+    if not stamp and not periods and _ends(header) and (found.stamps or np.nanmin(time_s) > 0):
+        stamp = "end"
+    has_end = any(_ends(table.headers[column]) for column in found.every if column not in used)
+    if not stamp and (periods or ranges or has_end or _START & set(words(header))):
+        stamp = "start"
+    ending = stamp == "end" and not periods
+    if not stamp and not source.facts.at_midnight:
+        ending = _ends_whole_days(time_s, step)
+    told_by = listing([table.name(column) for column in used]) or f"the rows' order and {source.key('step')}"
+    if ending or stamp == "start":
+        told_by += f", as the {'end' if ending else 'start'} of each interval"
+    return Timeline(time_s - step * ending, step, found.every, told_by, stamp in ("start", "end"), ending)
+
+
+def _with_starts(table: Table, stamps: list[int]) -> tuple[Table, bool]:
+    """Of intervals such as 12:00/12:15, the starts; and whether there are any."""
+    if not stamps or table.source.spec.time_format:
+        return table, False
+    cells = as_text(table.columns[stamps[-1]])
+    sample = sample_of(cells)
+    # In 12:00-12:15 the second time changes from row to row, which an offset from UTC does not.
+    ends = {found[2] for cell in sample if (found := re.search(_TIGHT_RANGE, cell))}
+    if any(re.search(_RANGE, cell) for cell in sample):
+        pattern = _RANGE
+    elif len(ends) > (1 if form_of(cells) == "clock" else 2):
+        pattern = _TIGHT_RANGE
+    else:
+        return table, False
+    columns = list(table.columns)
+    columns[stamps[-1]] = pc.replace_substring_regex(cells, pattern, r"\1")
+    return replace(table, columns=columns), True
+
+
+def _from_stamps(table: Table, found: TimeColumns) -> counters.Counted:
+    readings = read_columns(table, found.stamps)
+    return counters.within_days(table, readings, found.stamps, found.counted) or counters.Counted(
+        times_of(table, readings, found.stamps), found.stamps
+    )
+
+
+def _from_order(table: Table) -> Array:
+    source, step = table.source, table.source.spec.step
+    if step is None:
+        raise source.error(
+            f'has no time column; set {source.key("step")} to the time between rows, such as "15min", '
+            f"or name it with {source.key('time_column')}"
         )
-    return values[0] in (0, 1) and bool((change == 1).all())
+    if table.empty_rows and len(table.empty_rows) != len(table.rows) - 1:
+        source.warn(
+            f"{len(table.empty_rows)} empty row(s) are left out and take no time; "
+            "write NaN for a missing value",
+            table.empty_rows[0],
+        )
+    return np.arange(len(table.rows), dtype=np.float64) * step
 
 
-def _from_stamps(table: Table, stamps: list[int], counted: list[int]) -> tuple[Floats, list[int], bool]:
-    """The times, the columns that give them, and whether they end their intervals."""
-    middle = {column: table.cell(column, len(table.rows) // 2) for column in stamps}
-    # Workbooks and Parquet write a date with a time of midnight.
-    days = {
-        column: pc.replace_substring_regex(table.columns[column], r"[ T]00:00(?::00(?:\.0+)?)?$", "")
-        for column in stamps
-        if DATE.match(middle[column]) and len(stamps) + len(counted) > 1
-    }
-    dates = [column for column, cells in days.items() if not pc.any(pc.match_substring(cells, ":")).as_py()]
-    clocks = [column for column in stamps if CLOCK.match(middle[column])]
-    first = stamps[0]
-    if dates and clocks and first in (dates[0], clocks[0]):
-        times = pc.replace_substring_regex(table.columns[clocks[0]], r"^1 days?,? 0?0:", "24:")
-        times = pc.replace_substring_regex(times, "^0 days ", "")
-        joined = pc.binary_join_element_wise(days[dates[0]], times, " ")
-        if (blank := pc.index(table.columns[clocks[0]], "").as_py()) >= 0:
-            raise table.source.error("has no time of day; fill it in or delete the row", table.row(blank))
-        used = [dates[0], clocks[0]]
-        header = " ".join(table.headers[column] for column in used)
-        return parse_stamps(table, joined, header), used, _ends(table.headers[clocks[0]])
-    if first in dates and len(stamps) > 1 and table.source.spec.time_column is None:
-        first = next((column for column in stamps if column not in dates), first)
-    added_s: Floats | float = 0.0
-    parts: list[int] = []
-    if first in dates:
-        if periods := from_periods(table, table.columns[first], table.headers[first], counted):
-            return periods[0], [first, periods[1]], False
-        added_s, parts = time_of_day(table, counted) or (0.0, [])
-    ending = any(_ends(table.headers[column]) for column in parts or [first])
-    return parse_stamps(table, table.columns[first], table.headers[first], added_s), [first, *parts], ending
+def _step(table: Table, time_s: Array) -> float:
+    source, stated, usual = table.source, table.source.spec.step, counters.usual_step(time_s)
+    if usual and stated and abs(usual - stated) > 0.02 * stated:
+        raise source.error(
+            f"its rows are {span(usual)} apart, but {source.key('step')} is {span(stated)}; remove that key"
+        )
+    if step := stated or usual:
+        return step
+    if len(time_s) > 1:
+        raise source.error(
+            f"all its rows have one time; name the columns that hold it with {source.key('time_column')}"
+        )
+    raise source.error(f"holds a single time; add rows, or set {source.key('step')} to how long it lasts")
+
+
+def _ends_whole_days(time_s: Array, step_s: float) -> bool:
+    """Whether the stamps run like 00:15 to 24:00."""
+    first, last = np.nanmin(time_s), np.nanmax(time_s)
+    return bool((first % DAY_S if first < 0 else first) == step_s and last % DAY_S == 0)

@@ -2,21 +2,21 @@
 
 import re
 import tempfile
-import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from grid_sim.profiles.cells import split_unit
-from grid_sim.profiles.source import Source, quote
-from grid_sim.profiles.table import Table
+from grid_sim.tables.cells import split_unit
+from grid_sim.tables.source import Source, quote
+from grid_sim.tables.table import POSITION, Table
 from gridseek_common.errors import InputError
+from gridseek_common.scenario.table_file import as_list
 from gridseek_common.store.files import decode
 
 _HEAD_BYTES = 30_000
@@ -60,18 +60,26 @@ class _Format:
     read: Callable[[Any, Path], pd.DataFrame]
     first_row: str = r"\d"  # how a line of data starts
     tabular: bool = False  # also a plain table, which is tried if pvlib fails on an edited file
+    stamp: Literal["start", "end"] | None = None  # of an interval, where its values are means
 
 
 _FORMATS = (
-    _Format("EPW", r"\ALOCATION,(?:[^,\n]*,){8}(?s:.*)\n\d+,\d+,\d+,\d+,", _epw),
+    _Format("EPW", r"\ALOCATION,(?:[^,\n]*,){8}(?s:.*)\n\d+,\d+,\d+,\d+,", _epw, stamp="end"),
     _Format(
         "TMY3",
         r"\A\d+,.*\nDate \(MM/DD/YYYY\),Time \(HH:MM\),",
         _reader("read_tmy3"),
         r"\d+/",
         tabular=True,
+        stamp="end",
     ),
-    _Format("TMY2", r"\A ?\d{5} .* [NS] +\d+ +\d+ [EW] +\d+ +\d+ +-?\d+ *\n \d{20}", _tmy2, r" \d{20}"),
+    _Format(
+        "TMY2",
+        r"\A ?\d{5} .* [NS] +\d+ +\d+ [EW] +\d+ +\d+ +-?\d+ *\n \d{20}",
+        _tmy2,
+        r" \d{20}",
+        stamp="end",
+    ),
     _Format("NSRDB", r"\ASource,Location ID,.*\n.*\nYear,Month,", _reader("read_nsrdb_psm4"), tabular=True),
     _Format(
         "SolarAnywhere",
@@ -79,6 +87,7 @@ _FORMATS = (
         _reader("read_solaranywhere"),
         r"\d+/",
         tabular=True,
+        stamp="end",
     ),
     _Format(
         "PVGIS",
@@ -100,17 +109,22 @@ _FORMATS = (
         r'\A\s*\{(?s:.*)"outputs":\s*\{\s*"hourly"',
         _reader("read_pvgis_hourly", pvgis_format="json"),
     ),
-    _Format("CAMS", r"\n# Observation period;", _cams),
+    _Format("CAMS", r"\n# Observation period;", _cams, stamp="start"),
     _Format("SURFRAD", r"\A.*\n.* m version \d+ *\n *\d{4} ", _reader("read_surfrad"), r" *\d{4} +\d+ +\d+ "),
 )
 
 
 def weather_table(source: Source, data: bytes) -> Table | None:
-    """The file's quantities, with its global irradiance as the main one. None if it is no weather file."""
+    """The file's quantities, with its global irradiance as the main one.
+
+    None if it is no weather file, or if the scenario's keys read it as a plain table.
+    """
     head = data[:_HEAD_BYTES].replace(b"\0", b"").decode("ascii", "ignore")
     head = re.sub(r"\r\n?", "\n", head).lstrip("\n")
     form = next((form for form in _FORMATS if re.search(form.sign, head)), None)
-    if form is None or (form.tabular and source.spec.time_column):
+    spec = source.spec
+    by_place = any(map(POSITION.fullmatch, [*as_list(spec.column), *(spec.columns or {}).values()]))
+    if form is None or by_place or spec.header_row is not None or (form.tabular and spec.time_column):
         return None
     try:
         text = decode(data, source.path, source.spec.encoding)
@@ -130,14 +144,14 @@ def weather_table(source: Source, data: bytes) -> Table | None:
     first = re.search(rf"(?m)^{form.first_row}", text)
     first_row = text.count("\n", 0, first.start()) + 1 if first else 1
     source.facts.form.append(f"{form.name} weather file")
-    return _table(source, frame, first_row + np.arange(len(frame)))
+    return replace(_table(source, frame, first_row + np.arange(len(frame))), stamp=form.stamp)
 
 
 def _read(form: _Format, text: str) -> pd.DataFrame:
     """pvlib gets a clean copy under our own name, since it would fetch one that looks like an address."""
     from pvlib import iotools
 
-    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+    with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "weather")).write_text(text.strip("\n") + "\n", "ascii", "replace")
         frame = form.read(iotools, path)
     if frame.empty or frame.index.hasnans:

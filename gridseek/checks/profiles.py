@@ -1,4 +1,4 @@
-"""What was understood of the profiles."""
+"""What was understood of the profiles, and of the tables of sessions."""
 
 from collections.abc import Iterator
 
@@ -11,7 +11,9 @@ def profiles(feeder: Feeder) -> Iterator[str]:
     if "profiles.load" not in files:
         yield "load: " + ("a generated day" if scenario.profiles.load else "the network's own")
     if "profiles.pv" not in files and any(der.curtails for der in scenario.der):
-        yield "pv: " + ("a generated day" if scenario.profiles.pv else "rated power throughout")
+        adopted = any(der.curtails and der.replaces for der in scenario.der)
+        own = "the network's own" if adopted else "rated power throughout"
+        yield "pv: " + ("a generated day" if scenario.profiles.pv else own)
     for field, (series, summary) in files.items():
         run_kwh = energy_kwh(series, scenario.start, scenario.start + scenario.duration)
         whole_kwh = energy_kwh(series, summary.begin_s, summary.end_s)
@@ -21,3 +23,10 @@ def profiles(feeder: Feeder) -> Iterator[str]:
         else:
             yield f"{field.removeprefix('profiles.')}: {summary.contents}"
             yield from (f"  {summary.form}", f"  {energy}")
+
+
+def sessions(feeder: Feeder) -> Iterator[str]:
+    for site in feeder.conditions.sites:
+        summary = site.sessions.summary()
+        yield summary.contents
+        yield from (f"  {line}" for line in (summary.form, *site.tally()))

@@ -5,6 +5,8 @@ import pytest
 from cores import play
 
 import gridseek
+from grid_sim.feeder import Feeder
+from grid_sim.hardware.fleet import gated
 from gridseek.cli import main
 from gridseek_common.scenario.validation import load_scenario
 
@@ -54,8 +56,8 @@ def test_it_feeds_back_no_more_than_it_may_and_makes_up_the_losses():
     assert metrics["ev_unmet_kwh"] == 0
 
 
-@pytest.mark.parametrize(("start", "duration", "taken_s"), [(40, 80, 50), (90, 30, 20), (0, 30, 20)])
-def test_a_car_does_not_fall_short_because_the_run_covers_part_of_its_stay(start, duration, taken_s):
+@pytest.mark.parametrize(("start", "duration", "taken_s"), [(40, 80, 20), (90, 30, 0), (0, 30, 20)])
+def test_a_car_has_charged_since_it_came_and_goes_on_after_the_run(start, duration, taken_s):
     table, metrics, _ = play(alone(), {"start": start, "duration": duration, "control.controller": "none"})
     assert (drawn_kw(table).sum(), metrics["ev_unmet_kwh"]) == (pytest.approx(36 * taken_s), 0)
 
@@ -71,6 +73,8 @@ def test_a_car_does_not_fall_short_because_the_run_covers_part_of_its_stay(start
         (alone(sessions={"file": "absent.csv"}), "absent.csv"),
         (alone(sessions={"file": "a.csv", "time_zone": "Mars"}), "time_zone: 'Mars' is not a time zone"),
         (alone(feed_back_kw=40), "feed_back_kw is above"),
+        (alone(min_kw=40), "min_kw is above"),
+        (alone(sessions=None), r"der\[c\].sessions: missing"),
     ],
 )
 def test_bad_input(scenario, words):
@@ -83,12 +87,46 @@ def test_the_evening_overloads_its_transformer_unless_it_is_controlled():
     assert metrics["max_loading_percent"] > 150
 
 
-def test_on_field_hardware_learned_keeps_the_evenings_limit_and_fills_every_car():
-    """All charging is over by midnight, so the rest of the night could only raise the share."""
-    table = gridseek.run("evening", hardware="field", duration="7h").timeseries
-    assert (table.max_loading_percent <= 102).mean() >= 0.99
+def switches_an_hour(kw):
+    at = np.flatnonzero(np.diff(kw > 0, prepend=False))
+    return (np.searchsorted(at, at + 3600, "right") - np.arange(len(at))).max()
+
+
+@pytest.mark.parametrize("min_kw", [None, 4.14])
+def test_on_field_hardware_learned_keeps_the_evenings_limit_and_fills_every_car(min_kw):
+    """All charging is over by 01:00, so the rest of the night could only raise the share."""
+    keys = {"der.*.min_kw": min_kw} if min_kw else {}
+    table = gridseek.run("evening", hardware="field", duration="8h", set=keys).timeseries
+    assert table.max_loading_percent.max() <= 102
     for der in load_scenario("evening").der:
-        assert drawn_kw(table, der.name).sum() / 3600 >= 0.99 * der.sessions[0].energy_kwh
+        kw = drawn_kw(table, der.name)
+        assert kw.sum() / 3600 >= 0.999 * der.sessions[0].energy_kwh
+        if min_kw:
+            assert kw[kw > 0].min() >= min_kw - 1e-6
+            assert switches_an_hour(kw) <= 6
+
+
+@pytest.mark.parametrize("priority", ["departure", "feeder"])
+def test_whatever_it_is_told_it_takes_its_least_power_or_nothing_and_seldom_switches(priority):
+    car = {"arrive": 0, "depart": 9000, "energy_kwh": 20}
+    fleet = Feeder(load_scenario(alone(car, min_kw=10, priority=priority) | {"duration": 9000})).fleet
+    fleet.prepare(np.arange(9001.0), np.arange(9001.0)[:, None])
+    fleet.offer(0)
+    drawn, room = np.zeros(9000), fleet.rooms[0, 0]
+    for step, told_kw in enumerate(np.random.default_rng(0).choice([0, -3, -36], 300).repeat(30)):
+        fleet.applied[0, ::2] = p_kw = gated(room, 36, np.clip(told_kw, room.p_min_kw, room.p_max_kw), 0)[0]
+        fleet.offer(step + 1, moved=True)
+        drawn[step] = -p_kw
+    assert drawn[drawn > 0].min() == 10
+    assert 4 <= switches_an_hour(drawn) <= 6
+    assert (drawn.sum() / 3600 > 19.999) == (priority == "departure")
+
+
+@pytest.mark.parametrize("controller", ["two-point", "volt-var"])
+def test_without_reactive_power_it_gives_none(controller):
+    table = play(alone(reactive=False), {"control.controller": controller})[0]
+    assert not table.filter(like="c_q").any(axis=None)
+    assert drawn_kw(table).max() == pytest.approx(36)
 
 
 def test_without_a_car_it_gives_no_reactive_power():
@@ -99,6 +137,7 @@ def test_without_a_car_it_gives_no_reactive_power():
 
 def test_with_too_little_capacity_the_limit_holds_and_the_report_says_who_fell_short(tmp_path, capsys):
     keys = "--start 20:00 --duration 31min --hardware field --set grid.max_loading_percent=55"
+    keys += ' --set der.car13.sessions=[{arrive="20:00",depart="20:30",energy_kwh=5.5}]'
     assert main(["run", "evening", "--embedded", *keys.split(), "--out", str(tmp_path)]) == 0
     result = gridseek.load(tmp_path)
     short_kwh = 5.5 - drawn_kw(result.timeseries, "car13").sum() / 3600  # it leaves after half an hour

@@ -9,17 +9,14 @@ Bernstein, Devraj and Meyn (arXiv 1909.13132), with the sign and efficiency that
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated, Literal, Self
+from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
-from gridseek_common.devices.seam import Der, Offer, Physics, Recorded, Storage
+from gridseek_common.devices.seam import Der, Offer, Physics, Recorded, Setting, Storage
 from gridseek_common.kernels import Array, Floats, clip, kernel
 from gridseek_common.scenario.section import NonNegative, Positive
-
-if TYPE_CHECKING:
-    from gridseek_common.scenario.schema import Scenario
 
 
 @dataclass(slots=True)
@@ -33,7 +30,7 @@ class Cells(Physics):
     soc_kwh: float = 0.0
 
     @classmethod
-    def of(cls, der: "Battery", scenario: "Scenario") -> Self:
+    def of(cls, der: "Battery", scenario: Setting) -> Self:
         capacity_kwh, soc_kwh, efficiency = der.storage()
         return cls(der.number("p_kw"), capacity_kwh, efficiency, scenario.control.soc_horizon / 3600, soc_kwh)
 
@@ -80,7 +77,7 @@ class Battery(Der):
 
     @classmethod
     def recorded_preference_kw(
-        cls, ders: Sequence["Battery"], recorded: Recorded, scenario: "Scenario"
+        cls, ders: Sequence["Battery"], recorded: Recorded, scenario: Setting
     ) -> Array:
         p_kw, capacity_kwh = np.array([(der.number("p_kw"), der.capacity_kwh) for der in ders]).T
         restoring = (recorded("soc_kwh") - capacity_kwh / 2) * 3600 / scenario.control.soc_horizon

@@ -16,9 +16,17 @@ prefers more than it can take, and the more the less slack it has:
 
 Spare capacity is then always used, and scarce capacity goes first to the cars with the least slack. This is
 a smooth form of the scheduling rule "least laxity first".
+
+With `min_kw` it takes at least that or nothing, under any controller. Its gate does this, by these rules:
+
+    running    It takes at least min_kw. It stops once it has taken PATIENCE_S of that unasked.
+    resting    For REST_S after a stop it takes nothing. So it switches at most six times in any hour.
+    waiting    It offers little more than min_kw, and starts if it is told to take that. Chargers take turns
+               to look, so that the controller has answered one start before the next.
+
+A car that has just come starts at any moment. One that must charge to meet its departure does not stop.
 """
 
-import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -27,15 +35,21 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from gridseek_common.devices.seam import Der, Offer, Physics, Rating, Recorded, Stay, Surroundings
+from gridseek_common.devices.seam import ANY_KW, Der, Gate, Offer, Physics, Rating, Recorded, Surroundings
 from gridseek_common.devices.sessions import MOST_KWH, Sessions
-from gridseek_common.errors import InputError, collect
 from gridseek_common.kernels import Array, Floats, clip, kernel
-from gridseek_common.units import clock
 
 URGENCY = 4.0
 DUST_KWH = 1e-9  # what rounding leaves
-ARRIVE, DEPART, ENERGY = range(3)  # what a charger is given; all are 0 without a car
+ARRIVE, DEPART, ENERGY, TURN = range(4)  # what a charger is given; all are 0 without a car
+
+REST_S = 1200.0
+PATIENCE_S = 10.0  # long enough for a probe to pass
+NEW_S = 60.0  # for a controller to bring a new car up to min_kw
+TURN_S, TURNS = 20, 16  # from one charger's turn to the next; in a larger fleet, several share a turn
+NEARLY = 0.9  # of min_kw counts as all of it, which a lagging or probing inverter may never quite ask for
+WAITING_OFFER = 1.25  # times min_kw, so that a start is a small step
+WAITING_MODESTY = 0.5  # it prefers this much of min_kw less, so that it starts when the others can give way
 
 
 @dataclass(slots=True)
@@ -43,38 +57,60 @@ class Charger(Physics):
     columns = ("needed_kwh", "unmet_kwh", "preferred_kw")
 
     p_kw: float
+    min_kw: float
+    reactive: bool
     feed_back_kw: float
     feed_back_kwh: float
     round_trip: float
     insists: bool
-    depart_s: float = 0.0  # of the car that the next two belong to
+    depart_s: float = 0.0  # of the car that the rest belongs to
     taken_kwh: float = 0.0
     lost_kwh: float = 0.0  # the part of its need that is out of reach, and has been recorded as unmet
+    running: bool = False
+    new_until_s: float = 0.0
+    rests_until_s: float = 0.0
+    unasked_kws: float = 0.0  # what min_kw has lately made it take beyond its setpoint
 
     @classmethod
     def of(cls, der: "Ev", scenario: Any) -> Self:
         feeding = der.feed_back_kw or 0.0, der.feed_back_kwh or 0.0, (der.efficiency or 0.9) ** 2
-        return cls(der.number("p_kw"), *feeding, der.priority != "feeder")
+        return cls(
+            der.number("p_kw"), der.min_kw or 0.0, der.gives_reactive, *feeding, der.priority != "feeder"
+        )
 
     @classmethod
     def inputs(cls, ders: Sequence["Ev"], surroundings: Surroundings) -> Callable[[Array], Array]:
-        tables, problems = [], list[str]()
-        for der in ders:
-            with collect(problems):
-                tables.append(_stays(der, surroundings))
-        if problems:
-            raise InputError(*problems)
+        start_s, stays = surroundings.scenario.start, surroundings.cars(ders)
+        tables = [
+            _at_the_start(own, der.number("p_kw"), start_s) for der, own in zip(ders, stays, strict=True)
+        ]
+        turns = min(len(ders), TURNS)
+        turn_s = np.arange(len(ders)) % turns * TURN_S
 
         def given(time_s: Array) -> Array:
             rows = [table[np.searchsorted(table[:, ARRIVE], time_s, "right") - 1] for table in tables]
-            found = np.stack(rows, axis=1)
+            found = np.dstack([np.stack(rows, axis=1), time_s[:, None] // 1 % (turns * TURN_S) == turn_s])
             return np.where((time_s[:, None] < found[:, :, DEPART])[:, :, None], found, 0.0)
 
         return given
 
     @kernel
     def offer(self, time_s: float, given: Floats) -> Offer:
-        return _offer(self, time_s, given)
+        made = _offer(self, time_s, given)
+        if _runs(self, made, given) or _is_new(self, time_s, given):
+            return made
+        p_min = max(made.p_min_kw, -WAITING_OFFER * self.min_kw) if time_s >= self.rests_until_s else 0.0
+        preferred_kw = min(p_min, made.preferred_kw + WAITING_MODESTY * self.min_kw)
+        return Offer(p_min, made.p_max_kw, preferred_kw, p_min, made.soc_kwh, made.idle)
+
+    @kernel
+    def gate(self, time_s: float, given: Floats) -> Gate:
+        if not self.min_kw:
+            return Gate(-ANY_KW, ANY_KW, bool(self.reactive))
+        made = _offer(self, time_s, given)
+        if _runs(self, made, given) and made.p_min_kw < 0:
+            return Gate(-ANY_KW, -self.min_kw, bool(self.reactive))
+        return Gate(0.0, ANY_KW, bool(self.reactive))
 
     @kernel
     def move_on(
@@ -82,8 +118,10 @@ class Charger(Physics):
     ) -> tuple[float, float, float]:
         """Energy counts as unmet in the step in which it gets out of reach."""
         made = _offer(self, time_s, given)
+        self.running = _runs(self, made, given)
         if given[DEPART] != self.depart_s:
             self.depart_s, self.taken_kwh, self.lost_kwh = given[DEPART], 0.0, 0.0
+            self.new_until_s, self.rests_until_s, self.unasked_kws = time_s + NEW_S, 0.0, 0.0
         for p in p_kw:
             self.taken_kwh -= (p / self.round_trip if p > 0 else p) / (3 * 3600)
         needed_kwh = max(0.0, given[ENERGY] - self.taken_kwh)
@@ -92,14 +130,42 @@ class Charger(Physics):
         self.lost_kwh += unmet_kwh
         return needed_kwh, unmet_kwh, made.safe_kw
 
+    @kernel
+    def hear(self, asked_kw: float, time_s: float, given: Floats) -> None:
+        if not self.min_kw:
+            return
+        lacking_kw, needed_kwh = NEARLY * self.min_kw + asked_kw, given[ENERGY] - self.taken_kwh
+        if not self.running:
+            may_start = time_s < self.new_until_s or (given[TURN] > 0 and time_s >= self.rests_until_s)
+            self.running = may_start and lacking_kw <= 0
+            return
+        self.unasked_kws = max(0.0, self.unasked_kws + lacking_kw)
+        slack_s = given[DEPART] - time_s - 2 - 3600 * needed_kwh / self.p_kw
+        may_stop = slack_s > REST_S or not self.insists
+        if needed_kwh <= DUST_KWH or (may_stop and self.unasked_kws > PATIENCE_S * self.min_kw):
+            self.running, self.unasked_kws = False, 0.0
+            self.new_until_s, self.rests_until_s = 0.0, time_s + 1 + REST_S
+
+
+@kernel
+def _runs(own: Charger, made: Offer, given: Floats) -> bool:
+    return not own.min_kw or made.p_max_kw < 0 or (own.running != 0 and given[DEPART] == own.depart_s)
+
+
+@kernel
+def _is_new(own: Charger, time_s: float, given: Floats) -> bool:
+    return given[DEPART] != own.depart_s or time_s < own.new_until_s
+
 
 @kernel
 def _offer(own: Charger, time_s: float, given: Floats) -> Offer:
+    """That of a charger that runs."""
     if given[DEPART] <= time_s:
         return Offer(0.0, 0.0, 0.0, 0.0, 0.0, True)
     taken_kwh = own.taken_kwh if given[DEPART] == own.depart_s else 0.0
     needed_kws = 3600 * (given[ENERGY] - taken_kwh) if given[ENERGY] - taken_kwh > DUST_KWH else 0.0
-    most_kw, left_s = min(own.p_kw, needed_kws), given[DEPART] - time_s
+    most_kw = clip(needed_kws, own.min_kw, own.p_kw) if needed_kws else 0.0
+    left_s = given[DEPART] - time_s
     spare_kws = own.p_kw * (left_s - 1) - needed_kws  # were it to take nothing in this step
     if spare_kws >= 0:
         lent_kws = max(0.0, 3600 * (taken_kwh + own.feed_back_kwh))
@@ -111,29 +177,11 @@ def _offer(own: Charger, time_s: float, given: Floats) -> Offer:
     return Offer(-most_kw, p_max, preferred_kw, -most_kw, taken_kwh, most_kw == 0 and p_max == 0)
 
 
-def _stays(der: "Ev", surroundings: Surroundings) -> Array:
-    """The sessions that the run meets, in order and in whole seconds, after a row for no car.
-
-    A car that came before the run still needs all its energy, unless it must have begun to charge by then.
-    """
-    start_s, field = surroundings.scenario.start, f"der[{der.name}].sessions"
-    if isinstance(der.sessions, list):
-        listed = enumerate(der.sessions)
-        stated = [Stay(each.arrive, each.depart, each.energy_kwh, f"{field}[{n}]") for n, each in listed]
-    else:
-        stated = surroundings.sessions(der.sessions, der.name)
-    met = sorted(stay for stay in stated if stay.meets(surroundings.scenario))
-    for before, after in itertools.pairwise(met):
-        if after.arrive_s < before.depart_s:
-            raise InputError(
-                f"{after.place}: a car arrives at {clock(max(0, after.arrive_s))}, and the one before stays "
-                f"at {der.name} until {clock(before.depart_s)}; correct the times, or add a charger"
-            )
-    rows, p_kw = [(-math.inf, 0.0, 0.0)], der.number("p_kw")
-    for arrive_s, depart_s, kwh, _ in met:
-        before_kwh, after_kwh = p_kw * max(0.0, start_s - arrive_s) / 3600, p_kw * (depart_s - start_s) / 3600
-        rows.append((math.ceil(arrive_s), math.ceil(depart_s), clip(after_kwh, kwh - before_kwh, kwh)))
-    return np.array(rows)
+def _at_the_start(stays: Array, p_kw: float, start_s: float) -> Array:
+    """The cars in whole seconds, after a row for none. One that came before the run has charged since."""
+    arrive_s, depart_s, kwh = stays.T
+    needed_kwh = np.maximum(0.0, kwh - p_kw * np.maximum(0.0, start_s - arrive_s) / 3600)
+    return np.vstack([[-math.inf, 0, 0], np.column_stack([np.ceil(arrive_s), np.ceil(depart_s), needed_kwh])])
 
 
 class Ev(Der):
@@ -146,8 +194,12 @@ class Ev(Der):
     energies = ("ev_unmet_kwh",)
 
     kind: Literal["ev"]
-    sessions: Sessions
-    """The cars that come: a list, or a file."""
+    sessions: Sessions | None = None
+    """The cars that come: a list, or a file. By default those of the scenario's `sessions`."""
+    min_kw: Rating | None = None
+    """It charges at this or more, or not at all. 6 A are 1.38 kW on one phase, and 4.14 kW on three."""
+    reactive: bool | None = None
+    """Whether it gives reactive power, as few real chargers do. It does unless this is false."""
     priority: Literal["departure", "feeder"] | None = None
     """What wins once a car has no slack. By default its departure: it then charges whatever it is told."""
     feed_back_kw: Rating | None = None
@@ -158,12 +210,18 @@ class Ev(Der):
     """One way, for energy that is fed back; 0.9 by default."""
 
     @model_validator(mode="after")
-    def _feeds_back_within_its_power(self) -> Self:
+    def _within_its_power(self) -> Self:
+        if (self.min_kw or 0) > self.number("p_kw"):
+            raise ValueError("min_kw is above the charger's power; lower it")
         if (self.feed_back_kw or 0) > self.number("p_kw"):
             raise ValueError("feed_back_kw is above the charger's power; lower it")
         if self.feed_back_kwh and not self.feed_back_kw:
             raise ValueError("feed_back_kwh has no effect alone; add feed_back_kw")
         return self
+
+    @property
+    def gives_reactive(self) -> bool:
+        return self.reactive is not False
 
     @classmethod
     def energy_kwh(cls, p_kw: Array, recorded: Recorded) -> tuple[float]:

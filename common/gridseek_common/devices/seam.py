@@ -18,15 +18,12 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, NamedTuple, Protocol
 import numpy as np
 from pydantic import AfterValidator, Field, field_serializer, model_validator
 
-from gridseek_common.devices.sessions import SessionFile
 from gridseek_common.kernels import Array, Floats, kernel
 from gridseek_common.links.settings import Links, Span
+from gridseek_common.scenario.control import Control
 from gridseek_common.scenario.hardware import InverterSettings
 from gridseek_common.scenario.params import Params
 from gridseek_common.scenario.section import NonNegative, Positive, Section, SignedSeconds
-
-if TYPE_CHECKING:
-    from gridseek_common.scenario.schema import Scenario
 
 Recorded = Callable[[str], Array]
 """Gives a result column of some DERs, such as "p_kw": a row a step, a column a DER. NaN if there is none."""
@@ -61,33 +58,29 @@ class Gate(NamedTuple):
 ANY_KW = 1e9  # beyond every rating
 
 
-class Stay(NamedTuple):
-    """A row of a table of sessions, and its place there for an error."""
+class Setting(Protocol):
+    """What a kind may read of the scenario. It is given the whole `Scenario`, which imports the kinds."""
 
-    arrive_s: float
-    depart_s: float
-    energy_kwh: float
-    place: str
+    @property
+    def start(self) -> float: ...
+    @property
+    def duration(self) -> float: ...
+    @property
+    def control(self) -> Control: ...
 
-    def meets(self, scenario: "Scenario") -> bool:
-        return self.arrive_s < scenario.start + scenario.duration and self.depart_s > scenario.start
 
+class Surroundings(Protocol):
+    """What the grid lends a kind while the run is set up."""
 
-class Weather(Protocol):
-    """What the scenario's profiles tell a kind."""
-
-    scenario: "Scenario"
+    @property
+    def scenario(self) -> Setting: ...
 
     def sun_kw(self, names: Sequence[str], rated_kw: Array) -> Callable[[Array], Array]:
         """From times to the power that the sun allows: a row a time, a column for each of `names`."""
         ...
 
-
-class Surroundings(Weather, Protocol):
-    """What the grid lends a kind while the run is set up."""
-
-    def sessions(self, spec: SessionFile, der: str) -> list[Stay]:
-        """The rows of a table that belong to this DER."""
+    def cars(self, ders: Sequence["Der"]) -> list[Array]:
+        """For each charger, a row for each car that the run meets, in order: arrival, departure and kWh."""
         ...
 
 
@@ -99,34 +92,66 @@ class Physics:
     """The names of what `move_on` returns. Each becomes the result column `<DER>_<name>`."""
 
     @classmethod
-    def of(cls, der: Any, scenario: "Scenario") -> Self:
-        """The device at the start of the run, from its scenario keys."""
+    def of(cls, der: Any, scenario: Setting) -> Self:
+        """The device at the start of the run, from its scenario keys.
+
+        Args:
+            der: Its keys, as an instance of the kind's `Der`.
+            scenario: The scenario of the run.
+        """
         raise NotImplementedError
 
     @classmethod
     def inputs(cls, ders: Sequence[Any], surroundings: Surroundings) -> Callable[[Array], Array]:
-        """From times to what these devices are `given` then: indexed by time, device and quantity."""
+        """From times to what these devices are `given` then: indexed by time, device and quantity.
+
+        Args:
+            ders: The keys of all devices of this kind.
+            surroundings: The scenario, and its sun and cars.
+        """
         return lambda time_s: np.zeros((len(time_s), len(ders), 0))
 
     def offer(self, time_s: float, given: Floats) -> Offer:
-        """For the step that starts at `time_s`. It must not change the state."""
+        """For the step that starts at `time_s`. It must not change the state.
+
+        Args:
+            time_s: Seconds since midnight of the first day.
+            given: This device's quantities from `inputs`; empty by default.
+        """
         raise NotImplementedError
 
     def move_on(self, p_kw: tuple[float, float, float], time_s: float, given: Floats) -> tuple[float, ...]:
         """The device has delivered `p_kw` in the three slots of the step that started at `time_s`.
 
-        Returns a number for each of `columns`.
+        Args:
+            p_kw: Its injection in each slot, in kW.
+            time_s: Seconds since midnight of the first day.
+            given: As for `offer`.
+
+        Returns:
+            A number for each of `columns`.
         """
         raise NotImplementedError
 
     @kernel
     def gate(self, time_s: float, given: Floats) -> Gate:
-        """Only a device that cannot follow every setpoint within its offer needs its own."""
+        """Only a device that cannot follow every setpoint within its offer needs its own.
+
+        Args:
+            time_s: The start of the step, in seconds since midnight of the first day.
+            given: As for `offer`.
+        """
         return Gate(-ANY_KW, ANY_KW, True)
 
     @kernel
     def hear(self, asked_kw: float, time_s: float, given: Floats) -> None:
-        """Follows `move_on`, with the power that the device would have delivered without its gate."""
+        """Follows `move_on`, for a device with a gate.
+
+        Args:
+            asked_kw: What it would have delivered in the last slot without its gate, in kW.
+            time_s: As for `move_on`.
+            given: As for `move_on`.
+        """
 
 
 class Storage(NamedTuple):
@@ -212,13 +237,18 @@ class Der(Section):
         return links.model_dump(exclude_unset=True, exclude_none=True) if links else None
 
     def number(self, key: str) -> float:
-        """The value of an optional number, or its default for this kind of device."""
+        """The value of an optional number, or its default for this kind of device.
+
+        Args:
+            key: A scenario key, such as "p_kw".
+        """
         if (value := getattr(self, key, None)) is not None:
             return float(value)
         return self.s_kva if key == "p_kw" else self.defaults[key]
 
     @property
     def gives_reactive(self) -> bool:
+        """Whether it follows a setpoint for reactive power."""
         return True
 
     def storage(self) -> Storage | None:
@@ -226,13 +256,24 @@ class Der(Section):
         return None
 
     @classmethod
-    def recorded_preference_kw(cls, ders: Sequence[Any], recorded: Recorded, scenario: "Scenario") -> Array:
-        """The preferred power in recorded steps, for the cost. Where it is NaN, that term is left out."""
+    def recorded_preference_kw(cls, ders: Sequence[Any], recorded: Recorded, scenario: Setting) -> Array:
+        """The preferred power in recorded steps, for the cost. Where it is NaN, that term is left out.
+
+        Args:
+            ders: The keys of the devices of this kind.
+            recorded: Gives a result column of theirs by its name.
+            scenario: The scenario of the run.
+        """
         return recorded("preferred_kw")
 
     @classmethod
     def energy_kwh(cls, p_kw: Array, recorded: Recorded) -> tuple[float, ...]:
-        """What these steps add to each of `energies`. `p_kw` is indexed by step, DER and slot."""
+        """What these steps add to each of `energies`.
+
+        Args:
+            p_kw: The injection in kW, indexed by step, DER and slot.
+            recorded: Gives a result column of these DERs by its name.
+        """
         return ()
 
     if not TYPE_CHECKING:

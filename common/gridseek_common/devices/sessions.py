@@ -1,13 +1,13 @@
 """What a scenario says about the cars that come to a charger: a list of sessions, or a table of them."""
 
-import datetime as dt
 import functools
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, PlainSerializer, PlainValidator, TypeAdapter, field_validator, model_validator
+from pydantic import Field, PlainSerializer, PlainValidator, TypeAdapter, model_validator
 
 from gridseek_common.scenario.profile_file import ProfileFile
 from gridseek_common.scenario.section import Seconds, Section
+from gridseek_common.scenario.table_file import TableKeys, Text, Texts
 
 MOST_KWH = 1e7
 
@@ -27,28 +27,34 @@ class Session(Section):
         return self
 
 
-class SessionFile(Section):
+class SessionFile(TableKeys):
     """A table with a row a session. Its columns are found by their names, unless they are named here."""
 
-    file: str
-    charger: str | None = None
-    """Whose rows to take, where the table has a column of chargers. By default the DER's name."""
-    charger_column: str | None = None
-    arrive_column: str | None = None
-    depart_column: str | None = None
-    energy_column: str | None = None
-    first_day: str | None = None
+    file: str | None = None
+    """Without one, a charger takes the scenario's `sessions`, and these keys replace those."""
+    charger: Text | None = None
+    """Whose rows to take, or "*" for all. By default the DER's name, if there is a column of chargers."""
+    charger_column: Text | None = None
+    arrive_column: Texts | None = None
+    """One column, or a date and its time of day."""
+    depart_column: Texts | None = None
+    duration_column: Text | None = None
+    """How long the car stays, in place of a departure."""
+    duration_unit: Literal["s", "min", "h"] | None = None
+    energy_column: Texts | None = None
+    """One column, or a meter's readings at the start and at the end."""
+    energy_unit: Literal["Wh", "kWh", "MWh"] | None = None
+    deal: bool | None = None
+    """Whether DERs that take the same rows share the cars, or each get all. By default the table decides."""
+    when_full: Literal["stop", "skip"] | None = None
+    """What a car that finds no free charger does to the run. By default it stops it before it starts."""
+    first_day: Text | None = None
     """This key and the following ones are those of a profile."""
     day_first: bool | None = None
     time_zone: str | None = None
-    sheet: str | None = None
+    sheet: Text | None = None
     decimal: str | None = None
     encoding: str | None = None
-
-    @field_validator("charger", "first_day", "sheet", mode="before")
-    @classmethod
-    def _as_written(cls, value: object) -> object:
-        return str(value) if type(value) in (dt.date, int) else value
 
     @model_validator(mode="after")
     def _readable(self) -> Self:

@@ -23,6 +23,21 @@ def test_delays(tmp_path, content, column):
 
 
 @pytest.mark.parametrize(
+    ("header", "times"),
+    [
+        ("time_s", [5, 7, 9]),
+        ("Time (ms)", [0, 2000, 4000]),
+        ("timestamp", 1_900_000_000 + np.array([0, 2, 4])),
+        ("sent", ["1/2/2031 23:59:58", "2/2/2031 00:00:00", "2/2/2031 00:00:02"]),
+    ],
+)
+def test_a_trace_with_times_is_replayed_by_them(tmp_path, header, times):
+    rows = "".join(f"{time},{ms}\n" for time, ms in zip(times, (20, "lost", 300), strict=True))
+    (tmp_path / "d.csv").write_text(f"{header},value_ms\n{rows}")
+    np.testing.assert_allclose(read_delays(tmp_path / "d.csv", None), np.repeat([0.02, np.inf, 0.3], 2))
+
+
+@pytest.mark.parametrize(
     ("content", "message"), [("delay\n1\n-1\n", "row 3: .* negative"), ("up,down\n1,2\n", "name the one")]
 )
 def test_bad_delays(tmp_path, content, message):

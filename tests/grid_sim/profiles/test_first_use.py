@@ -59,7 +59,7 @@ def sun(feeder, hours):
         ("net_negative_load.json", "total_500kw.csv", {12: 500}),
         ("ieee37", "day_per_row.csv", {0: 900, 6: 1500, 12: 2400, 18: 1800, 24: 950, 66: 1750}),
         ("ieee37", "energy_kwh.csv", {12: 1800}),
-        ("ieee37", "settlement_period.csv", {0: 1001, 0.5: 1002, 23.5: 1048, 24: 2001, 47.5: 2048}),
+        ("ieee37", "settlement_period.csv", {0.25: 1001, 0.75: 1002, 23.75: 1048, 24.25: 2001, 47.75: 2048}),
         ("ieee37", {"file": "transposed.csv", "column": "Demand"}, {12: 2050}),
     ],
 )
@@ -75,7 +75,7 @@ def test_a_file_that_starts_in_the_evening_runs_from_the_next_noon():
 def test_a_blank_row_for_the_skipped_hour():
     for zone in ({}, {"time_zone": "Europe/Berlin"}):
         feeder = started(start=0, load={"file": "dst_blank_spring_row.csv"} | zone)
-        assert load_kw(feeder, 0, 1, 2) == [2000, 2010, 2030]
+        assert load_kw(feeder, 0.5, 1.5, 2.5) == [2000, 2010, 2030]
 
 
 def test_a_unit_that_contradicts_the_header_is_a_warning():
@@ -101,8 +101,8 @@ def test_a_negative_load_keeps_its_sign():
         ("typical_year.csv", {12: 0.2, 36: 0.7}),
         ({"file": "hhmm_clock.csv", "column": "GHI", "step": "10min", "time_column": "MST"}, {12: 0.8}),
         ("hhmm_clock.csv", {12: 0.8}),
-        ("station_line.csv", {12: 0.8}),
-        ("weather.epw", {7: 0.05, 12: 0.8}),
+        ("station_line.csv", {11.5: 0.8}),
+        ("weather.epw", {6.5: 0.05, 11.5: 0.8}),
     ],
 )
 def test_sun_files(keys, expected):
@@ -112,7 +112,7 @@ def test_sun_files(keys, expected):
 @pytest.mark.parametrize(
     ("keys", "minute"),
     [
-        ({"file": "coded_header.txt", "step": "1h", "column": "column_3"}, 720),
+        ({"file": "coded_header.txt", "step": "1h", "column": "column_3"}, 690),
         ("compact_stamp.csv", 730),
         ({"file": "compact_stamp_with_notes.csv", "column": "G(h)"}, 720),
     ],
@@ -143,9 +143,11 @@ def test_check_shows_the_format_the_time_the_dates_and_the_energy(capsys):
     assert main(["check", "scenario.toml", "--set", "profiles.load.resample=hold"]) == 0
     out = capsys.readouterr().out
     assert "96 rows, 30min apart" in out
-    assert "text with commas; time from 'DATE', 'SETTLEMENT_PERIOD'; 2031-06-01 to 2031-06-02" in out
+    assert (
+        "commas; time from 'DATE', 'SETTLEMENT_PERIOD', as the start of each interval; 2031-06-01 to" in out
+    )
     assert "1,025.5 kWh in the run, 73,176.0 kWh in the whole profile" in out
-    assert "EPW weather file; time from 'time'; 1991-01-01" in out
+    assert "EPW weather file; time from 'time', as the end of each interval; 1991-01-01" in out
 
 
 def test_a_regulation_signal_with_a_day_in_each_column(capsys):

@@ -3,11 +3,13 @@
 import contextlib
 import datetime as dt
 import re
+from functools import partial
 
 import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+from advice import choices, keys_of
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -57,6 +59,7 @@ EXPORTS = {
     "start and end": rows("Consumption (kWh), Start, End", "{kwh}, {a:%FT%T}+01:00, {b:%FT%T}+01:00"),
     "start/end": rows("period,kWh", "{a:%FT%H:%M}Z/{b:%FT%H:%M}Z,{kwh}"),
     "from to": rows("period,kWh", "{a:%m/%d/%Y %H:%M} to {b:%m/%d/%Y %H:%M},{kwh}"),
+    "dash": rows("MTU,kW", "{a:%d.%m.%Y %H:%M} - {b:%d.%m.%Y %H:%M},{kw}"),
     "range": rows("date,time,kW", "{a:%F},{a:%H:%M}-{b:%H:%M},{kw}"),
     "ending": rows("Interval Ending,kWh", "{b},{kwh}"),
     "ending at 00:00": rows("Date,End Time,kWh", "{a:%F},{b:%H:%M},{kwh}"),
@@ -72,12 +75,15 @@ EXPORTS = {
     "across": line("", *STARTS) + line("Demand (kW)", *KW),
     "across in seconds": line("time_s", *range(0, 48 * HOUR, 1800)) + line("p_kw", *KW),
 }
+INSTANTS = ("two-cell account", "compact stamp", "HHMM", "day of year", "row a day", "column a day")
+INSTANTS += ("across", "across in seconds")
 WITH_EXTRAS = ("meter and cost", "row a day, numbers")
 
 
 @pytest.mark.parametrize("name", EXPORTS)
 def test_every_layout_gives_the_same_power(read, name):
-    kw, warnings = read(EXPORTS[name], hours=48, at=1800 * np.arange(96))
+    """An instant stands at its stamp, and a mean in the middle of its interval."""
+    kw, warnings = read(EXPORTS[name], hours=48, at=1800 * np.arange(96) + 900 * (name not in INSTANTS))
     assert kw == [KW.tolist()]
     assert warnings.endswith("not power, so not used") if name in WITH_EXTRAS else not warnings
 
@@ -98,7 +104,8 @@ def test_every_layout_gives_the_same_power(read, name):
     ids=["by time", "by name", "numbered", "two quantities", "row a day"],
 )
 def test_a_long_table_gives_each_name_its_column(read, content, keys):
-    kw, _ = read(content, targets=[("farm", 10), ("mill", 200)], hours=48, at=1800 * np.arange(96), **keys)
+    targets = [("farm", 10), ("mill", 200)]
+    kw, _ = read(content, targets=targets, hours=48, at=1800 * np.arange(96), resample="hold", **keys)
     assert kw == [[7] * 96, KW.tolist()]
 
 
@@ -115,7 +122,7 @@ def test_a_long_table_gives_each_name_its_column(read, content, keys):
     ids=["no header", "a number among the names", "trailer", "row numbers", "bare hours", "ranges of hours"],
 )
 def test_rarer_forms(read, content, keys):
-    assert read(content, **keys)[0] == [KW[:8:2].tolist()]
+    assert read(content, resample="hold", **keys)[0] == [KW[:8:2].tolist()]
 
 
 def test_numbered_loads_beside_a_date_and_an_hour_are_not_hours(read):
@@ -125,13 +132,143 @@ def test_numbered_loads_beside_a_date_and_an_hour_are_not_hours(read):
     assert read(content, combine="sum", unit="kW")[0] == [[24, 48, 72, 96]]
 
 
-def test_import_and_export_are_not_offered_for_adding_up(read):
-    with pytest.raises(InputError, match=r"set profiles\.load\.column to one$"):
-        read(rows("time,Import (kWh),Export (kWh)", "{a},{kwh},1"))
+def tariffs(form):
+    """A row for the register that counts, by day or by night."""
+    return "".join(form.format(tariff="Day" if 14 < row["n"] < 45 else "Night", **row) + "\n" for row in ROWS)
+
+
+def readings(header, form):
+    """Two running totals that count on a day each, and an export that stands still."""
+    half, totals = KW[:48].sum() / 2, [*(row["total"] for row in ROWS), KW.sum() / 2]
+    times = pd.date_range(STARTS[0], periods=97, freq="30min")
+    cells = (
+        {"a": a, "one": 9e3 + min(kwh, half), "two": max(kwh, half)}
+        for a, kwh in zip(times, totals, strict=True)
+    )
+    return header + "\n" + "".join(form.format(**each) + "\n" for each in cells)
+
+
+def nem12(*channels):
+    text = "100,NEM12,203106160100,A,B\n"
+    for suffix, unit, minutes, values in channels:
+        text += f"200,X000000001,E1B1,1,{suffix},N1,M1,{unit},{minutes},\n"
+        for day, part in enumerate(np.split(values, 2)):
+            text += line(300, 20310613 + day, *part, "A", "", "", "20310616010000", "")
+    return text + "900\n"
+
+
+REGISTERS = "Van;Tot;EAN;Register;Volume;Eenheid\n" + tariffs(
+    '{a};{b};="54";Afname {tariff};{kwh};kWh\n{a};{b};="54";Injectie {tariff};1;kWh'
+)
+SIDE_BY_SIDE = rows("time,Import (kWh),Export (kWh),Peak (W)", "{a},{kwh},1,7")
+TOTALS = readings("time,Import T1 kWh,Import T2 kWh,Export T1 kWh", "{a},{one},{two},44.5")
+TWO_CHANNELS = nem12(
+    ("E1", "WH", 30, 500 * KW), ("B1", "KWH", 15, np.full(192, 0.5)), ("Q1", "KVARH", 30, KW)
+)
+
+
+def half_hours(read, content, **keys):
+    (kw,), warnings = read(content, hours=48, at=1800 * np.arange(96), resample="hold", **keys)
+    return np.array(kw), warnings
+
+
+@pytest.mark.parametrize("content", [REGISTERS, SIDE_BY_SIDE, TOTALS, TWO_CHANNELS], ids=range(4))
+def test_import_beside_export_is_a_question_with_the_keys_for_each_reading(read, content):
+    with pytest.raises(InputError) as question:
+        read(content)
+    drawn, *_, net = (keys_of(question.value, n) for n in range(len(choices(question.value))))
+    assert half_hours(read, content, **drawn)[0] == pytest.approx(KW)
+    assert half_hours(read, content, **net)[0] == pytest.approx(KW - 2 * (content is not TOTALS))
+
+
+def test_export_is_not_added_to_import(read):
+    with pytest.raises(
+        InputError, match=r"the sum would add 'Injectie Night.*remove profiles\.load\.combine"
+    ):
+        read(REGISTERS, combine="sum")
+    assert half_hours(read, TOTALS, combine="sum")[0] == pytest.approx(KW)
+
+
+ONE_TOTAL = readings("time,kWh", "{a},{one}").splitlines(keepends=True)
+
+
+def test_a_running_total_goes_on_through_a_reading_of_zero(read):
+    kw, warnings = half_hours(read, "".join([*ONE_TOTAL[:3], f"{STARTS[2]},0\n", *ONE_TOTAL[4:]]))
+    assert kw[:4] == pytest.approx([KW[0], KW[1:3].mean(), KW[1:3].mean(), KW[3]])
+    assert "never falls, so it is read as a running total" in warnings
+
+
+def test_a_running_total_that_is_reset_is_a_warning_with_its_key(read):
+    content = "time,kWh\n" + "".join(line(row["a"], row["total"] % 3000) for row in ROWS)
+    kw, warnings = half_hours(read, content, **keys_of(read(content)[1]))
+    assert (kw[:-1] != KW[:-1]).sum() == 3
+    assert "falls 3 time(s)" in warnings
+
+
+@pytest.mark.parametrize(
+    ("content", "keys"),
+    [
+        (rows("Tag;Std;kW", "{a:%d.%m.%Y};{n};{kw}"), {}),
+        (rows("time,kW", "{a},{kw} kW"), {}),
+        ("[" + rows("", '{{"time": "{a}", "kW": {kw}}},').rstrip(",\n") + "]", {}),
+        ("time,kW\n" + "".join(line(f"{48012 + n / 48:.6f}", kw) for n, kw in enumerate(KW)), {}),
+        (rows("time:kW", "{a:%F %Hh%M}:{kw}"), {"separator": ":", "time_format": "%Y-%m-%d %Hh%M"}),
+        (
+            rows("a,m,j,h,kW", "31,6,{a.day},{a:%H.%M},{kw}"),
+            {"time_column": list("amjh"), "time_format": "%y %m %d %H.%M"},
+        ),
+        (rows("time,kW", "{b},{kw}") + "2031-06-15 00:30,1", {"stamp": "end"}),
+        (rows("time,kW", "{a},7") + "\n" + rows("time,kW", "{a},{kw}"), {"header_row": 99}),
+        (rows("time,kW", "{a},{kw}") + "\n" + rows("time,kW", "{a},7"), {"last_row": 97}),
+        (rows("time,kind,kW", "{a},real,{kw}\n{a},plan,7"), {"where": {"kind": "Real"}}),
+        (rows("time,Zähler,kW", "{a},41,{kw}\n{a},57,7"), {"name_column": "Zähler", "column": "41"}),
+        (rows("time,kW,kW", "{a},7,{kw}"), {"column": "column_3"}),
+        (
+            day_in_each_row(f"Wert_{n}x" for n in range(48)),
+            {"day_columns": ["Wert_0x", "Wert_47x"], "unit": "kW"},
+        ),
+        (
+            ",Yield,Power\n,Counter,Analog\n" + rows("dd.MM.yyyy,[kWh],[kW]", "{a},1,{kw}"),
+            {"column": "Power"},
+        ),
+    ],
+    ids=range(14),
+)
+def test_a_layout_is_reached_by_its_data_or_by_keys(read, content, keys):
+    assert half_hours(read, content, **keys)[0] == pytest.approx(KW)
+
+
+@pytest.mark.parametrize(
+    ("content", "keys", "choice", "zeros"),
+    [
+        (rows("time,kW", "{a},{kw}").replace("\n2031-06-14 00:00", "\nday two,\n2031-06-14 00:00"), {}, 0, 0),
+        (rows("time,kW", "{a},{kw}") + "2031-06-15,Err\n", {}, 0, 0),
+        (rows("time,kW", "{a},{kw}") + "2031-06-13 12:00,1\n", {}, 0, 0),
+        (rows("time,kW", "{a},{kw}") + "2031-06-15,1,1\n", {}, 0, 0),
+        (rows("time,Zähler,kW", "{a},41,{kw}\n{a},57,0"), {"column": "kW"}, 0, None),
+        (
+            "time,kWh\n" + "".join(line(row["a"], row["kwh"]) for row in ROWS if not 9 < row["n"] < 20),
+            {},
+            1,
+            20,
+        ),
+    ],
+    ids=range(6),
+)
+def test_the_advice_leads_to_the_right_power(read, content, keys, choice, zeros):
+    with pytest.raises(InputError) as question:
+        half_hours(read, content, **keys)
+    keys = keys | keys_of(question.value, choice)
+    if zeros is None:  # the meters are now columns, and a second question chooses one
+        with pytest.raises(InputError) as question:
+            half_hours(read, content, **keys)
+        keys |= keys_of(question.value)
+    kw = half_hours(read, content, **keys)[0]
+    assert ((kw == 0).sum(), (kw == KW).sum()) == (zeros or 0, 96 - (zeros or 0))
 
 
 def test_rows_in_other_units_are_left_out(read):
-    kw, warnings = read(rows("time,value,unit", "{a},{kwh},kWh\n{a},3,kVArh"))
+    kw, warnings = read(rows("time,value,unit", "{a},{kwh},kWh\n{a},3,kVArh"), resample="hold")
     assert kw == [KW[:8:2].tolist()]
     assert "row 3: the rows in 'kVArh' are left out" in warnings
 
@@ -144,11 +281,7 @@ def test_energy_follows_a_change_of_the_interval(read):
 
 def test_energy_that_the_scenario_converts_itself_is_not_converted_twice(read):
     assert read(EXPORTS["kWh"], unit="kW", scale=2) == ([KW[:8:2].tolist()], "")
-    assert read(rows("time,usage", "{a},{kwh}"), unit="kWh") == ([KW[:8:2].tolist()], "")
-
-
-def test_a_running_total_without_that_name_is_a_warning(read):
-    assert 'add "cumulative"' in read(rows("time,kWh", "{a},{total}"), targets=[("a", 5000)])[1]
+    assert read(rows("time,usage", "{a},{kwh}"), unit="kWh", resample="hold") == ([KW[:8:2].tolist()], "")
 
 
 def test_a_workbook_with_a_day_in_each_column(read, tmp_path):
@@ -226,6 +359,7 @@ def across_a_change(day, style):
 )
 def test_daylight_saving(read, day, style):
     content, expected = across_a_change(day, style), ([list(range(100, 170))], "")
+    read = partial(read, resample="hold")
     assert read(content, hours=70, time_zone="Europe/Berlin") == expected
     try:
         result = read(content, hours=70)
@@ -235,7 +369,7 @@ def test_daylight_saving(read, day, style):
 
 
 def test_the_first_day_starts_at_its_own_midnight_after_a_change_of_the_clocks(read):
-    content = across_a_change("2031-03-30", "blank row")
+    content, read = across_a_change("2031-03-30", "blank row"), partial(read, resample="hold")
     assert read(content, hours=2, time_zone="Europe/Berlin", first_day="2031-03-31") == ([[147, 148]], "")
     periods = across_a_change("2031-03-30", "periods")
     assert read(periods, hours=2, first_day="2031-03-31") == ([[147, 148]], "")

@@ -54,7 +54,7 @@ def test_minutes_stamped_at_their_end_cover_the_day(folder):
     path = folder / "Load_profile_1.csv"
     raw = np.loadtxt(path, delimiter=",", skiprows=1, usecols=1)
     series, warnings = read(path, "load", [2])
-    np.testing.assert_allclose(series.at(np.arange(1441) * 60.0)[:, 0], 2 * np.r_[raw[0], raw])
+    np.testing.assert_allclose(series.at(np.arange(1440) * 60.0 + 30)[:, 0], 2 * raw)
     assert warnings == []
     held, _ = read(path, "load", [2], resample="hold")
     np.testing.assert_allclose(held.at(np.arange(1440) * 60.0 + 30)[:, 0], 2 * raw)

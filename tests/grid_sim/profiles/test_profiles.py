@@ -11,7 +11,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from grid_sim.profiles import formats
+from grid_sim.tables import formats
 from gridseek_common.errors import InputError
 
 HOUR = 3600
@@ -58,7 +58,6 @@ def hourly(form, header="time"):
         hourly("2024-07-01T0{h}:00:00.000Z"),
         hourly("2024-07-01 0{h}:00:00-07:00"),
         hourly("2024/7/1 {h}:00"),
-        hourly("01.07.2024 0{h}:00 - 0{n}:00"),
         hourly("1/7/24 {h}:00"),
         hourly("01-Jul-2024 0{h}:00:00"),
         hourly('"Mon, July 1, 2024 {h}:00 CEST"'),

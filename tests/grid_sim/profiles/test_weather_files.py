@@ -87,7 +87,8 @@ def test_each_format(read, tmp_path, name):
     text = FILES[name]()
     (path := tmp_path / "sun.dat").write_bytes(text.replace("\n", "\r\n").encode("cp1252"))
     hours = 47 if text.count("\n") < 700 else 799
-    kw, warnings = read(path, "pv", hours=hours)
+    middle_h = {"EPW": -0.5, "SolarAnywhere": -0.5, "CAMS": 0.5}.get(name, 0)  # the others hold instants
+    kw, warnings = read(path, "pv", hours=hours, at=HOUR * (np.arange(hours) + middle_h))
     assert kw == [GHI[:hours].tolist()]
     assert ("its times are in UTC" in warnings) == name.startswith(("PVGIS", "CAMS", "SURFRAD"))
     assert f"{name.split()[0]} weather file" in describe(ProfileFile(file=str(path)), "pv")
@@ -117,11 +118,28 @@ def test_a_damaged_file_is_refused(read):
 @pytest.mark.parametrize("name", ["703165TY.csv", "723170TYA.CSV"])
 def test_a_real_typical_year_keeps_the_order_of_its_months(read, name):
     raw = np.loadtxt(SAMPLES / name, delimiter=",", skiprows=2, usecols=4)
-    assert read(SAMPLES / name, "pv", hours=8760, at=HOUR * np.arange(1, 8761)) == ([raw.tolist()], "")
-    july = read(SAMPLES / name, "pv", hours=24, at=HOUR * np.arange(1, 25), first_day="2031-07-01")
+    assert read(SAMPLES / name, "pv", hours=8760, at=HOUR * np.arange(0.5, 8760)) == ([raw.tolist()], "")
+    july = read(SAMPLES / name, "pv", hours=24, at=HOUR * np.arange(0.5, 24), first_day="2031-07-01")
     assert july == ([raw[181 * 24 :][:24].tolist()], "")
 
 
 def test_a_real_file_of_fixed_widths(read):
     raw = [int(line[17:21]) for line in (SAMPLES / "12839.tm2").read_text().splitlines()[1:]]
-    assert read(SAMPLES / "12839.tm2", "pv", hours=8760, at=HOUR * np.arange(1, 8761)) == ([raw], "")
+    assert read(SAMPLES / "12839.tm2", "pv", hours=8760, at=HOUR * np.arange(0.5, 8760)) == ([raw], "")
+
+
+def test_hourly_sun_centres_on_the_middles_of_its_hours(read):
+    raw = np.loadtxt(SAMPLES / "723170TYA.CSV", delimiter=",", skiprows=2, usecols=4)
+    table = "Hour Ending,GHI\n" + "".join(
+        f"{t},{g}\n" for t, g in zip(YEAR + pd.Timedelta("1h"), raw, strict=True)
+    )
+    hours = np.arange(0.125, 8760, 0.25)
+    for content in (SAMPLES / "723170TYA.CSV", table):
+        (kw,), _ = read(content, "pv", hours=8760, at=HOUR * hours)
+        assert np.average(hours % 24, weights=kw) == pytest.approx(12.34, abs=0.011)
+
+
+def test_a_column_of_a_weather_file_can_be_named_by_its_place(read):
+    """As in the first release, which read it as a plain table."""
+    keys = {"column": "column_9", "step": "1h", "unit": "W/m2"}
+    assert read(FILES["SURFRAD"](), "pv", hours=47, **keys)[0] == [GHI[:47].tolist()]

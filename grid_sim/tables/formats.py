@@ -1,25 +1,27 @@
-"""The rows of a text file or a workbook, and the columns of a Parquet file."""
+"""The rows of a text file, a JSON file or a workbook, and the columns of a Parquet file."""
 
 import csv
 import datetime as dt
 import io
+import json
 import re
-import warnings
 import zipfile
 from collections.abc import Iterator
 from itertools import pairwise
+from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from grid_sim.profiles.cells import fold, is_missing, is_number, is_value
-from grid_sim.profiles.source import Source, listing, quote
+from grid_sim.tables.cells import fold, is_missing, is_number, is_time, is_value
+from grid_sim.tables.source import Source, listing, quote
 from gridseek_common.errors import InputError, suggest
 from gridseek_common.limits import MAX_FILE_BYTES
 from gridseek_common.store.files import decode
 
 Row = tuple[int, list[str]]  # its number as an editor shows it, and its cells
 _QUOTED = re.compile(r'"[^"]*"')
+_NEXT_RECORD = re.compile(r"[^\s,]")
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
 
 
@@ -27,12 +29,17 @@ def too_large(source: Source) -> InputError:
     return source.error(f"unpacks to more than the limit of {MAX_FILE_BYTES >> 20} MiB; trim it")
 
 
-def text_rows(data: bytes, source: Source) -> Iterator[Row]:
+def text_of(data: bytes, source: Source) -> str:
     text = decode(data, source.path, source.spec.encoding).rstrip("\x1a")
-    if text.lstrip()[:1] in ("{", "<") and not text.lstrip().lower().startswith("<na>"):
-        raise source.error("is JSON, XML or HTML, not a table; save it as CSV")
-    separator = _separator(text, source)
-    source.facts.form.append(f"text with {_SEPARATORS[separator]}" if separator in text else "text")
+    if re.match(r"\s*<(?!na>)", text, re.I):
+        raise source.error("is XML or HTML, not a table; save it as CSV")
+    return text
+
+
+def text_rows(text: str, source: Source) -> Iterator[Row]:
+    separator = source.spec.separator or _separator(text, source)
+    name = _SEPARATORS.get(separator, repr(separator))
+    source.facts.form.append(f"text with {name}" if separator in text else "text")
     if separator == " ":
         text = re.sub(r"(?m) +$", "", re.sub(r"[ \t]+", " ", text))
     text = re.sub(r"\n[^\S\n]+(?=\n|$)", "\n", text)  # so that only "" gives a row of one empty cell
@@ -40,7 +47,9 @@ def text_rows(data: bytes, source: Source) -> Iterator[Row]:
     start = 1
     try:
         for cells in reader:
-            if reader.line_num > start and re.search(rf"\n\d.*[{separator}\n]", separator.join(cells)):
+            if reader.line_num > start and re.search(
+                rf"\n\d.*[{re.escape(separator)}\n]", separator.join(cells)
+            ):
                 raise source.error("a quotation mark is not closed on its line; remove it", start)
             yield start, cells
             start = reader.line_num + 1
@@ -60,7 +69,8 @@ def _separator(text: str, source: Source) -> str:
     sample = [_QUOTED.sub("0e0", line[:20_000]).strip(" ") for line in spread]
     sample = [line for line in sample if re.search(r"(?:^|[\t;|, ])[-+\u2212.]?\d", line)]
     for separator in "\t;|":
-        if 2 * sum(separator in line for line in sample) > len(sample):
+        usual = 2 * sum(separator in line for line in sample) > len(sample)
+        if usual and _values(sample, separator, ",") >= _values(sample, ",", separator):
             return separator
     numbers = [line for line in sample if is_number(line)]
     if 2 * len(numbers) > len(sample) and _is_one_column(lines, numbers, source):
@@ -72,14 +82,16 @@ def _separator(text: str, source: Source) -> str:
     return " " if 2 * spaced > len(sample) else ","
 
 
+def _values(lines: list[str], separator: str, rival: str) -> int:
+    """How many numbers and times a separator sets apart. One that only occurs inside texts finds few."""
+    cells = (cell.strip() for line in lines for cell in line.split(separator)[:50])
+    return sum(is_number(cell) or (is_time(cell) and rival not in cell) for cell in cells)
+
+
 def _is_one_column(lines: list[str], numbers: list[str], source: Source) -> bool:
     """Whether lines such as 3,25 are one number each, and not two."""
     with_comma = [line for line in numbers if "," in line]
-    if not with_comma:
-        return True
-    if source.spec.decimal == ",":
-        return True
-    if len(with_comma) < 0.9 * len(numbers):
+    if source.spec.decimal == "," or len(with_comma) < 0.9 * len(numbers):
         return True
     head = [_QUOTED.sub("x", line).strip() for line in lines[:100]]
     first = next((i for i, line in enumerate(head) if is_number(line) or is_missing(line)), 0)
@@ -98,6 +110,40 @@ def _is_one_column(lines: list[str], numbers: list[str], source: Source) -> bool
     raise source.unclear_decimal(with_comma[0])
 
 
+def json_columns(text: str, source: Source) -> tuple[list[str], list[pa.Array]]:
+    """The first list of objects, or an object on each line. The last brackets may be missing."""
+    source.facts.form.append("JSON")
+    first = re.match(r"\s*(?=\{.*\}[ \t]*\n\s*\{)", text) or re.search(r"\[\s*(?=\{)", text)
+    if not first:
+        raise source.error("is JSON, but holds no list of records; save it with an object for each row")
+    columns: dict[str, list[str]] = {}
+    decoder, at, count = json.JSONDecoder(), first.end(), 0
+    while text.startswith("{", at):
+        try:
+            record, end = decoder.raw_decode(text, at)
+            fields = dict(_fields(record))
+        except (ValueError, RecursionError) as error:
+            raise source.error(f"is not valid JSON ({quote(error)}); download it again", count + 1) from None
+        for name in fields:
+            if name not in columns:
+                columns[name] = [""] * count
+        for name, cells in columns.items():
+            cells.append(fields.get(name, ""))
+        count += 1
+        if 8 * count * len(columns) > MAX_FILE_BYTES:
+            raise too_large(source)
+        at = following.start() if (following := _NEXT_RECORD.search(text, end)) else len(text)
+    return list(columns), [pa.array(cells, pa.string()) for cells in columns.values()]
+
+
+def _fields(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+    for name, value in record.items():
+        if isinstance(value, dict):
+            yield from _fields(value, f"{prefix}{name}.")
+        elif not isinstance(value, list):
+            yield prefix + name, _cell_text(value).strip().encode(errors="replace").decode()
+
+
 def workbook_rows(data: bytes, source: Source) -> Iterator[Row]:
     import openpyxl
 
@@ -107,8 +153,7 @@ def workbook_rows(data: bytes, source: Source) -> Iterator[Row]:
                 raise too_large(source)
             if "xl/workbook.xml" not in archive.namelist():
                 raise source.error("is an archive but not an .xlsx workbook; unpack it, or save it as CSV")
-        with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which are not read
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
         filled = []
         for sheet in book.worksheets:
             sheet.reset_dimensions()  # the stated size is often wrong
@@ -161,6 +206,7 @@ def parquet_columns(data: bytes, source: Source) -> tuple[list[str], list[pa.Arr
     """Numbers stay numbers; times and all else become text."""
     import pyarrow.parquet as pq
 
+    source.facts.form.append("Parquet")
     try:
         meta = pq.read_metadata(pa.BufferReader(data))
         chunks = (

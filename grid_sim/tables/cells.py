@@ -3,25 +3,8 @@
 import re
 import unicodedata
 
-MISSING = frozenset(
-    {
-        "",
-        "-",
-        "--",
-        "\u2013",
-        "\u2014",
-        "?",
-        "na",
-        "n/a",
-        "#n/a",
-        "<na>",
-        "nan",
-        "nat",
-        "null",
-        "none",
-        "lost",
-    }
-)
+_DASHES = ("-", "--", "\u2013", "\u2014")
+MISSING = frozenset(("", *_DASHES, "?", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none", "lost"))
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +)?"
 NUMBER = re.compile(
@@ -32,7 +15,7 @@ DATE = re.compile(
     rf"|{_MONTH} \d\d?,? \d{{4}})",
     re.I,
 )
-CLOCK = re.compile(r"(?:\d+ days?,? |\d{8}[ T:]|\d\d?/\d\d? +)?\d+:\d\d|\d{8}[ T:_]\d{4}", re.I)
+CLOCK = re.compile(r"(?:\d+ ?d(?:ays?)?,? |\d{8}[ T:]|\d\d?/\d\d? +)?\d+:\d\d|\d{8}[ T:_]\d{4}", re.I)
 SPAN = re.compile(r"(?:\d+(?:\.\d+)? ?(?:ms|s|sec|min|h|days?) ?)+|P(?:\d+D)?T[\d.HMS]+", re.I)
 
 _UNITS = {
@@ -43,7 +26,7 @@ _UNITS = {
     **dict.fromkeys(("wm2", "w/m^2", "wm-2", "w_m2", "w m-2"), "W/m2"),
     **dict.fromkeys(("p.u.", "p.u", "mult", "multiplier"), "pu"),
     **dict.fromkeys(("percent", "pct"), "%"),
-    **dict.fromkeys(("kwh/hh", "kwhr", "kilowatt hours", "kilowatt-hours"), "kWh"),
+    **dict.fromkeys(("k wh", "kw h", "kw-h", "kwh/hh", "kwhr", "kilowatt hours", "kilowatt-hours"), "kWh"),
     **dict.fromkeys(("watt hours", "watt-hours"), "Wh"),
     **dict.fromkeys(("wh/m2", "wh/m^2", "whr/m2", "whr/m^2"), "Wh/m2"),
     "kilowatthours": "kWh",
@@ -76,7 +59,7 @@ _LABEL = re.compile(
 )
 UNIT_HEADERS = frozenset(("unit", "units", "uom", "einheit"))
 _ASIDE = re.compile(
-    r"\b(?:costs?|price|tariff|quality|status|flag|duration|length|temp|temperature|postcode|version)\b"
+    r"\b(?:costs?|price|quality|status|flag|duration|length|temp|temperature|postcode|version)\b|^tariff\b.{0,5}$"
 )
 
 
@@ -115,8 +98,13 @@ def split_unit(header: str) -> tuple[str, str | None]:
 
 
 def words(header: str) -> list[str]:
-    """The folded words of a header, also of one such as "HourEnding"."""
-    return re.findall(r"[^\W_]+", fold(re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", header)))
+    """The folded words of a header, also of one such as "HourEnding", "UTCStart" or "kWhDelivered"."""
+    header = re.sub(r"[kKM]?Wh(?![a-z])", lambda unit: f" {unit[0].lower()} ", header[:200])
+    return re.findall(r"[^\W_]+", fold(re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", " ", header)))
+
+
+def time_unit_s(header: str) -> float | None:
+    return next((UNIT_S[word] for word in words(header) if word in UNIT_S), None)
 
 
 def is_time_name(header: str) -> bool:

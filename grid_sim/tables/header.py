@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Collection
 from itertools import zip_longest
 
-from grid_sim.profiles.cells import (
+from grid_sim.tables.cells import (
     DATE,
     UNIT_HEADERS,
     fold,
@@ -16,7 +16,6 @@ from grid_sim.profiles.cells import (
     split_unit,
     words,
 )
-from grid_sim.profiles.source import Source
 
 _SPOILT = re.compile(
     r"(?i:[-+]?inf(?:inity)?|err(?:or)?)|#[A-Z/0]+[!?]"
@@ -28,23 +27,31 @@ def filled(cells: list[str]) -> int:
     return sum(map(bool, cells))
 
 
-def first_data_row(head: list[list[str]], source: Source, targets: Collection[str]) -> int:
-    """Titles and headers have no value in the first column that holds values further down."""
-    lower = _body_sample([cells for cells in head if any(cells)])
-    lead = min((i for cells in lower for i, cell in enumerate(cells[:50]) if is_value(cell)), default=None)
+def lead_column(head: list[list[str]]) -> int | None:
+    """The column that tells data from titles: the first of times, else the first with numbers."""
+    sample = _body_sample(head)
+    columns = list(zip_longest(*(cells[:50] for cells in sample), fillvalue=""))
+    times = [at for at, cells in enumerate(columns) if sum(map(is_time, cells)) > 0.8 * len(cells)]
+    return next(iter(times or (at for at, cells in enumerate(columns) if any(map(is_value, cells)))), None)
+
+
+def first_data_row(head: list[list[str]], named: set[str], targets: Collection[str]) -> int:
+    """Titles and headers have no value in the lead column.
+
+    A row of numbers is a header only if it holds the columns that the scenario has `named`, or its `targets`.
+    """
+    lower, lead = _body_sample(head), lead_column(head)
     if lead is None:  # no data as yet: only a header can be told from it
         return int(bool(head) and not all(map(is_missing, head[0])))
     usual = min(map(filled, lower))
-    named = {source.spec.column, *(source.spec.columns or {}).values()} - {None}
-    headed = False
+    headed = False  # whether a row as wide as the data lies above
     for index, cells in enumerate(head):
         if not any(cells):
             continue
-        if _has_times_across(cells, lower[-1]):
-            return index + 1
-        numbered = not headed and is_number(cells[0]) and _has_words_across(cells, lower[-1])
-        if numbered and any(
-            _is_data(below, lead, usual, True) for below in head[index + 1 : index + 2] if below
+        below = head[index + 1] if index + 1 < len(head) else []
+        numbered_names = not headed and is_number(cells[0]) and _has_words_across(cells, lower[-1])
+        if _has_times_across(cells, lower[-1]) or (
+            numbered_names and below and _is_data(below, lead, usual, True)
         ):
             return index + 1
         if _is_data(cells, lead, usual, headed) and not _is_title(head[index : index + 60], lower, lead):
@@ -54,13 +61,14 @@ def first_data_row(head: list[list[str]], source: Source, targets: Collection[st
                 return index + 1
             while index and (above := head[index - 1]) and _belongs_to_data(above, lead, usual):
                 index -= 1
-            return index
+            return _first_of_spoilt(head[:index], lower[-1], lead)
         headed = headed or filled(cells) >= usual
     return len(head)
 
 
 def _body_sample(rows: list[list[str]]) -> list[list[str]]:
     """Some rows that are surely data: late ones with values, below the last row of names."""
+    rows = [cells for cells in rows if any(cells)]
     rows = rows[len(rows) // 2 :][-40:]
     valued = [any(map(is_value, cells[:50])) for cells in rows]
     for at in range(len(rows) - 2, -1, -1):
@@ -155,19 +163,41 @@ def _belongs_to_data(cells: list[str], lead: int, usual: int) -> bool:
     return lead < len(cells) and bool(_SPOILT.fullmatch(unicodedata.normalize("NFKC", cells[lead][:40])))
 
 
-def header_of(above: list[list[str]], width: int) -> list[str]:
-    """The last row above the data that is about as wide as it, with any row of units joined on."""
+def _first_of_spoilt(above: list[list[str]], data: list[str], lead: int) -> int:
+    """Rows that follow the names and only lack their first time are bad rows of the data, not headers."""
+    index = len(above)
+    while index and len(cells := above[index - 1]) == len(data) > lead:
+        numbered = is_missing(cells[lead]) and any(map(is_number, cells)) and filled(cells[:lead]) > 0
+        if not (is_time(data[lead]) and (numbered or any(map(is_time, cells)))) or _has_times_across(
+            cells, data
+        ):
+            break
+        index -= 1
+    return index if index and _is_names(above[index - 1], len(data)) else len(above)
+
+
+def header_of(above: list[list[str]], width: int, named: set[str], stated: bool) -> list[str]:
+    """The names of the columns, with any row of units joined on. If `stated`, they are in the first row."""
     above = [cells for cells in above if not (cells[0].lower().startswith("sep=") or _is_rule(cells))]
     wide = [cells for cells in above if filled(cells) >= max(width - 1, 1) and len(cells) >= width]
-    wide = wide or [cells for cells in above if filled(cells) > 1]
+    wide = above[:1] if stated else wide or [cells for cells in above if filled(cells) > 1]
     if not wide:
         return []
-    names, units = wide[-1], above[-1]
-    if _is_units(units):
-        names = wide[-2] if names is units and len(wide) > 1 else names
-        if names is not units:
-            pairs = zip_longest(names, (unit.strip("[]()") for unit in units), fillvalue="")
-            names = [f"{name} [{unit}]" if name and unit.strip("-") else name for name, unit in pairs]
+    units = above[-1] if _is_units(above[-1]) and above[-1] is not wide[0] else []
+    wide = [cells for cells in wide if cells is not units]
+    # Loggers stack rows of names and of types. The last serves, unless it repeats itself or lacks a name.
+    wanted = {split_unit(name)[0] for name in named}
+    names = max(
+        reversed(wide),
+        key=lambda cells: (
+            bool(wanted) and wanted <= {split_unit(cell)[0] for cell in cells},
+            len(set(cells) - {""}) == filled(cells) and len(cells) == len(wide[-1]),
+        ),
+    )
+    if units:
+        pairs = zip_longest(names, (unit.strip("[]()") for unit in units), fillvalue="")
+        names = [f"{name} [{unit}]" if name and unit.strip("-") else name for name, unit in pairs]
+        names[0] = names[0] or (units[0] if "yy" in units[0].lower() else "")  # it tells the order of a date
     names = [" ".join(name.split()) for name in (names[0].lstrip("#"), *names[1:])]
     if all(name.endswith(" 00:00:00") for name in names if DATE.match(name)):  # as a workbook writes dates
         return [name.removesuffix(" 00:00:00") if DATE.match(name) else name for name in names]

@@ -5,8 +5,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from grid_sim.profiles.source import quote
-from grid_sim.profiles.table import Table, missing
+from grid_sim.tables.cells import is_number
+from grid_sim.tables.source import quote
+from grid_sim.tables.table import Table, missing
+from gridseek_common.scenario.table_file import as_list
 
 _GROUPING = "[ '\u2019\xa0\u202f]"
 _SCIENTIFIC = r"[-+]?\d+\.\d+[eE][-+]?\d+"
@@ -17,16 +19,17 @@ _FORM = {
 }
 
 
-def numbers(table: Table, column: int) -> NDArray[np.float64]:
-    """The values of a column, NaN where one is missing."""
+def numbers(table: Table, column: int, strict: bool = True) -> NDArray[np.float64]:
+    """The values of a column, NaN where one is missing. Unless `strict`, so is a cell that is no number."""
     cells = table.columns[column]
     if pa.types.is_string(cells.type):
         plain = None if table.source.spec.decimal == "," else _plain(cells)
         cells = _parse(table, column) if plain is None else plain
     values = cells.to_numpy(zero_copy_only=False, writable=True)
-    if (huge := np.abs(values) > 1e30).any():
-        raise _not_a_number(table, column, int(huge.argmax()))
-    return values
+    bad = np.abs(values) > 1e30
+    if strict and bad.any():
+        raise _not_a_number(table, column, int(bad.argmax()))
+    return np.where(bad, np.nan, values) if bad.any() else values
 
 
 def _plain(cells: pa.Array) -> pa.Array | None:
@@ -40,13 +43,12 @@ def _plain(cells: pa.Array) -> pa.Array | None:
 
 
 def _parse(table: Table, column: int) -> pa.Array:
+    """Infinite where a cell is no number."""
     cells = table.columns[column]
     cells = pc.if_else(missing(cells), None, pc.replace_substring(cells, "\u2212", "-"))
     mark = table.source.spec.decimal or _decimal_mark(table, column, cells)
     scientific = _match(cells, f"^{_SCIENTIFIC}$")
-    bad = pc.index(pc.or_(_match(cells, _FORM[mark]), scientific), False).as_py()
-    if bad >= 0:
-        raise _not_a_number(table, column, bad)
+    cells = pc.if_else(pc.or_(_match(cells, _FORM[mark]), scientific), cells, "inf")
     if mark == ",":
         cells = pc.if_else(
             scientific, cells, pc.replace_substring(pc.replace_substring(cells, ".", ""), ",", ".")
@@ -83,8 +85,13 @@ def _match(cells: pa.Array, pattern: str) -> pa.Array:
 
 
 def _not_a_number(table: Table, column: int, index: int) -> Exception:
-    return table.source.error(
-        f"{quote(table.cell(column, index))} in {quote(table.name(column))} is not a number like the others; "
-        "write a plain number with the same decimal mark, or NaN for a missing value",
-        table.row(index),
+    source, cell, row = table.source, table.cell(column, index), table.row(index)
+    remedy = source.skipping([row])
+    if source.section and not is_number(cell):
+        marks = [*as_list(source.spec.missing), cell]
+        remedy = f"if it marks a missing value, set {source.setting(missing=marks)}"
+    elif is_number(cell):
+        remedy = f"write all with one decimal mark, or {remedy}"
+    return source.error(
+        f"{quote(cell)} in {quote(table.name(column))} is not a number like the others; {remedy}", row
     )

@@ -1,0 +1,45 @@
+"""The keys that say where a table lies in its file, and how its cells are written."""
+
+import datetime as dt
+from typing import Annotated
+
+from pydantic import BeforeValidator, Field
+
+from gridseek_common.scenario.section import Section
+
+
+def _as_written(value: object) -> object:
+    """Without quotes, TOML takes a name such as 2024-07-01 or 7 for a date or a number."""
+    if isinstance(value, list):
+        return [_as_written(item) for item in value]
+    return str(value) if type(value) in (dt.date, int) else value
+
+
+Text = Annotated[str, BeforeValidator(_as_written)]
+Texts = Annotated[str | Annotated[list[str], Field(min_length=1)], BeforeValidator(_as_written)]
+RowNumber = Annotated[int, Field(ge=0)]
+
+
+def as_list(texts: str | list[str] | None) -> list[str]:
+    return [texts] if isinstance(texts, str) else texts or []
+
+
+class TableKeys(Section):
+    """Profiles and tables of sessions share these. Rows are counted as an editor or a spreadsheet does."""
+
+    separator: Annotated[str, Field(pattern=r'^[^"\r\n]$')] | None = None
+    """The character between cells, where it is not found by itself."""
+    header_row: RowNumber | None = None
+    """The row that names the columns; 0 if there is none."""
+    last_row: RowNumber | None = None
+    """The rows after this one are left out."""
+    skip_rows: list[RowNumber] | None = None
+    """Rows to leave out."""
+    where: dict[str, Texts] | None = None
+    """Take only the rows that hold these texts in these columns, as { Site = "North" }."""
+    missing: Texts | None = None
+    """Further texts that mark a missing value, such as "Err"."""
+    time_format: str | None = None
+    """How the times are written, in the codes of strptime, such as "%d.%m.%Y %H.%M"."""
+    file_zone: str | None = None
+    """The zone of stamps without an offset, where it is not the local one, such as "UTC"."""

@@ -1,0 +1,239 @@
+"""The cars that come to each charger of a scenario during its run, and what there is to say about them."""
+
+import datetime as dt
+import itertools
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from grid_sim.profiles.summary import Summary
+from grid_sim.sessions.dealing import deal, in_the_way, most_at_once
+from grid_sim.sessions.table import ALL, FAULTS, Sessions, read_sessions
+from grid_sim.tables.source import listing
+from grid_sim.tables.stamps import DAY_S
+from grid_sim.tables.table import name_of
+from gridseek_common.devices.sessions import SessionFile
+from gridseek_common.errors import InputError, collect
+from gridseek_common.kernels import Array
+from gridseek_common.scenario.schema import Scenario
+from gridseek_common.units import clock
+
+TOO_MUCH = 20  # times what its charger can deliver: if half the cars need this, the unit is wrong
+_DUST_KWH = 0.01
+
+
+class Site:
+    """One table and the chargers that take cars from it."""
+
+    def __init__(self, spec: SessionFile, sessions: Sessions, scenario: Scenario) -> None:
+        self.spec, self.sessions, self.source = spec, sessions, sessions.source
+        self.start_s, end_s = scenario.start, scenario.start + scenario.duration
+        self.sound = sessions.fault == 0
+        self.in_run = (sessions.arrive_s < end_s) & (sessions.depart_s > self.start_s)
+        self.begun_in_run = (sessions.arrive_s < end_s) & (sessions.arrive_s >= self.start_s)
+        self.asked, self.served = np.zeros((2, len(self.sound)), bool)  # by one of the scenario's chargers
+        self.turned_away: list[int] = []
+
+    def charger_of(self, der: Any, stated: str | None) -> str:
+        """Whose rows a DER takes."""
+        name = stated or (der.name if self.sessions.chargers else ALL)
+        self.sessions.rows_of(name, f"der[{der.name}].sessions.charger")
+        return name_of(name)
+
+    def serve(self, charger: str, ders: Sequence[Any]) -> list[Array]:
+        """The cars in the run, for each of the DERs that take this charger's rows."""
+        table, rows = self.sessions, self.sessions.rows_of(charger, "")
+        p_kw = np.array([der.number("p_kw") for der in ders])
+        self.asked[rows] = True
+        self._check_unit(rows, p_kw.max())
+        if len(ders) > 1 and not self._shared(rows, ders):
+            return [self.serve(charger, [der])[0] for der in ders]
+        rows = rows[self.in_run[rows]]
+        rows = rows[~in_the_way(table.arrive_s[rows], table.depart_s[rows], table.kwh[rows])]
+        taker, plugged_s = deal(table.arrive_s[rows], table.depart_s[rows], table.kwh[rows], p_kw)
+        if (taker < 0).any() and self.spec.when_full != "skip":
+            raise self._full(rows, rows[taker < 0][0], ders)
+        self.served[rows[taker >= 0]] = True
+        self.turned_away += rows[taker < 0].tolist()
+        stays = np.column_stack([plugged_s, table.depart_s[rows], table.kwh[rows]])
+        return [stays[taker == at] for at in range(len(ders))]
+
+    def _shared(self, rows: NDArray[np.intp], ders: Sequence[Any]) -> bool:
+        """A table that one plug can serve may as well be a pattern for several chargers."""
+        table, source = self.sessions, self.source
+        if self.spec.deal is not None:
+            return self.spec.deal
+        if most_at_once(table.arrive_s[rows], table.depart_s[rows]) > 1 or len(set(table.plug[rows])) > 1:
+            return True
+        source.warn(
+            f"{listing([der.name for der in ders])} each get all of the same cars, as no two come at once; "
+            f"to share them out, set {source.setting(deal=True)}, and else {source.setting(deal=False)}"
+        )
+        return False
+
+    def _check_unit(self, rows: NDArray[np.intp], p_kw: float) -> None:
+        table, source = self.sessions, self.source
+        rows = rows[table.kwh[rows] > 0]
+        ratios = table.kwh[rows] * 3600 / (table.depart_s[rows] - table.arrive_s[rows]) / p_kw
+        if table.unit is None and len(rows) and np.median(ratios) > TOO_MUCH:
+            raise source.error(
+                f"its cars need about {np.median(table.kwh[rows]):,.0f} kWh each, which a charger of "
+                f"{p_kw:g} kW cannot deliver; set {source.setting(energy_unit='Wh')}, "
+                f"or else {source.setting(energy_unit='kWh')}"
+            )
+
+    def _full(self, rows: NDArray[np.intp], car: int, ders: Sequence[Any]) -> InputError:
+        table, source = self.sessions, self.source
+        more = most_at_once(table.arrive_s[rows], table.depart_s[rows]) - len(ders)
+        own = table.chargers and len(set(table.charger[rows])) == 1
+        same = f" and the charger {table.chargers[table.charger[car]]!r}" if own else ""
+        return source.error(
+            f"a car arrives at {moment(table.arrive_s[car])}, and finds "
+            f"{listing([der.name for der in ders])} taken; add {more} DER(s) with the same sessions{same}, "
+            f"or to leave such cars out, set {source.setting(when_full='skip')}",
+            int(table.rows[car]),
+        )
+
+    def warn_of_rows(self) -> None:
+        table, source = self.sessions, self.source
+        counts = [(count, why) for why, count in zip(FAULTS, np.bincount(table.fault), strict=False) if why]
+        counts.append((len(table.too_wide), "with more cells than the header"))
+        if bad := sorted([*table.rows[~self.sound][:1].tolist(), *table.too_wide[:1]]):
+            whys = ", ".join(f"{count:,} {why}" for count, why in counts if count)
+            during = (~self.sound & (self.in_run | self.begun_in_run)).sum()
+            total = sum(count for count, _ in counts)
+            source.warn(f"{total:,} bad row(s) are left out, {during:,} of them in the run: {whys}", bad[0])
+        if away := self.turned_away:
+            cars = f"{len(away):,} car(s) with {table.kwh[away].sum():,.1f} kWh"
+            source.warn(f"{cars} find no free charger, and are left out", int(table.rows[away].min()))
+        if not (self.served.any() or away):
+            remedy = "check start and duration"
+            if source.facts.day and self.asked.any():
+                busiest = source.facts.day + dt.timedelta(table.busiest_day(self.asked))
+                remedy = f"check start, or for its busiest day set {source.setting(first_day=str(busiest))}"
+            source.warn(f"no session meets the run; {remedy}")
+
+    def tally(self) -> Iterator[str]:
+        """The sessions in the run, and those that are left out."""
+        table = self.sessions
+
+        def count(rows: NDArray[np.bool_]) -> str:
+            return f"{rows.sum():,} with {table.kwh[rows].sum():,.1f} kWh"
+
+        early = self.served & (table.arrive_s < self.start_s)
+        yield f"in the run: {count(self.served)}" + f", of which {count(early)} came before it" * bool(
+            early.any()
+        )
+        left = {
+            "at other times": self.sound & ~self.in_run,
+            "at other chargers": self.sound & self.in_run & ~self.asked,
+            "without a free charger": self.in_run & self.asked & ~self.served,
+        }
+        parts = [f"{count(rows)} {why}" for why, rows in left.items() if rows.any()]
+        if bad := (~self.sound).sum() + len(table.too_wide):
+            parts.append(f"{bad:,} bad row(s)")
+        yield f"left out: {'; '.join(parts) or 'none'}"
+
+
+def moment(time_s: float) -> str:
+    days = -int(time_s // DAY_S)
+    if days <= 0:
+        return clock(time_s)
+    return (
+        f"{clock(time_s % DAY_S)} of the day before"
+        if days == 1
+        else f"{clock(time_s % DAY_S)}, {days} days before"
+    )
+
+
+def cars_of(
+    ders: Sequence[Any], scenario: Scenario, others: Sequence[Summary]
+) -> tuple[list[Array], list[Site], list[str]]:
+    """For each charger, a row for each car in the run; the tables that were read; and further notes.
+
+    Chargers that read a file with the same keys have it read once. `others` are the scenario's profiles.
+    """
+    stays: dict[str, Array] = {}
+    problems: list[str] = []
+    by_table = defaultdict(list)
+    for der in ders:
+        with collect(problems):
+            if isinstance(der.sessions, list):
+                stays[der.name] = _listed(der, scenario)
+            else:
+                spec = _keys_of(der, scenario)
+                by_table[spec.model_dump_json(exclude={"charger"})].append((der, spec))
+    sites: list[Site] = []
+    for members in by_table.values():
+        with collect(problems):
+            sites.append(
+                _site(members, scenario, [*others, *(site.sessions.summary() for site in sites)], stays)
+            )
+    if problems:
+        raise InputError(*problems)
+    return [stays[der.name] for der in ders], sites, list(_out_of_reach(ders, stays))
+
+
+def _keys_of(der: Any, scenario: Scenario) -> SessionFile:
+    own = der.sessions or SessionFile()
+    if own.file:
+        return own
+    if scenario.sessions is None or scenario.sessions.file is None:
+        raise InputError(
+            f"der[{der.name}].sessions: missing; add a list or a file, or name one in [sessions]"
+        )
+    return scenario.sessions.model_copy(update=own.model_dump(exclude_none=True))
+
+
+def _site(
+    members: list[tuple[Any, SessionFile]], scenario: Scenario, others: list[Summary], stays: dict[str, Array]
+) -> Site:
+    first = members[0][0]
+    section = f"der[{first.name}].sessions" if first.sessions and first.sessions.file else "sessions"
+    section = "der[*].sessions" if len(members) > 1 and section != "sessions" else section
+    spec = next((spec for _, spec in members if spec.charger not in (None, ALL)), members[0][1])
+    wanted = {own.charger or der.name for der, own in members} - {ALL}
+    site = Site(spec, read_sessions(spec, section, wanted, others), scenario)
+    problems: list[str] = []
+    groups = defaultdict(list)
+    for der, own in members:
+        with collect(problems):
+            groups[site.charger_of(der, own.charger)].append(der)
+    for charger, group in groups.items():
+        with collect(problems):
+            stays.update(zip((der.name for der in group), site.serve(charger, group), strict=True))
+    if problems:
+        raise InputError(*problems[:10])
+    site.warn_of_rows()
+    return site
+
+
+def _listed(der: Any, scenario: Scenario) -> Array:
+    start_s, end_s = scenario.start, scenario.start + scenario.duration
+    stated = [(each.arrive, each.depart, each.energy_kwh, n) for n, each in enumerate(der.sessions)]
+    met = sorted(stay for stay in stated if stay[0] < end_s and stay[1] > start_s)
+    for (_, taken_until_s, *_), (arrive_s, *_, number) in itertools.pairwise(met):
+        if arrive_s < taken_until_s:
+            raise InputError(
+                f"der[{der.name}].sessions[{number}]: a car arrives at {clock(arrive_s)}, and the one before "
+                f"stays at {der.name} until {clock(taken_until_s)}; correct the times, or add a charger"
+            )
+    return np.array(met, float).reshape(-1, 4)[:, :3]
+
+
+def _out_of_reach(ders: Sequence[Any], stays: dict[str, Array]) -> Iterator[str]:
+    short = {}
+    for der in ders:
+        arrive_s, depart_s, kwh = stays[der.name].T
+        short_kwh = kwh - der.number("p_kw") * (depart_s - arrive_s) / 3600
+        if (short_kwh > _DUST_KWH).any():
+            short[der.name] = short_kwh[short_kwh > _DUST_KWH]
+    if short:
+        every_kwh = np.concatenate(list(short.values()))
+        yield (
+            f"{len(every_kwh):,} car(s) at {listing(list(short))} need {every_kwh.sum():,.2f} kWh more "
+            "than full power gives during their stay; check s_kva, the times and the energy's unit"
+        )

@@ -1,0 +1,51 @@
+"""From dated times to seconds since the midnight at which the scenario's time starts."""
+
+import datetime as dt
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from grid_sim.tables.source import quote
+from grid_sim.tables.stamps import DAY_S
+from grid_sim.tables.table import Table
+from gridseek_common.kernels import Array
+
+EPOCH = dt.date(1970, 1, 1)
+
+
+@dataclass(frozen=True)
+class Dated:
+    time_s: Array  # its last axis is the table's rows
+    day: dt.date | None  # the one that starts at 0
+    typical: bool = False
+
+
+def day_of(local_s: float) -> dt.date:
+    return EPOCH + dt.timedelta(local_s // DAY_S)
+
+
+def since_midnight(utc_s: Array, local_s: Array, day: dt.date) -> Array:
+    """The time nearest to that midnight keeps its time of day. The others follow by the time that passed."""
+    local_s = local_s - (day - EPOCH).days * DAY_S
+    nearest = np.nanargmin(np.abs(local_s))
+    return np.round(utc_s - utc_s.flat[nearest] + local_s.flat[nearest], 5)
+
+
+def settled(table: Table, readings: Sequence[Dated], column: int) -> Array:
+    """The times, if it makes no difference to them whether the day or the month comes first."""
+    source, one, other = table.source, readings[0], readings[-1]
+    if (differs := np.nan_to_num(one.time_s - other.time_s) != 0).any():
+        index = int(differs.argmax()) % len(table.rows)
+        raise source.error(
+            f"day and month are ambiguous in {quote(table.cell(column, index))}; "
+            f"set {source.setting(day_first=True)}, or {source.setting(day_first=False)}",
+            table.row(index),
+        )
+    if one.day == other.day:
+        source.facts.day, source.facts.typical = one.day, one.typical
+    return one.time_s
+
+
+def day_name(day: dt.date, typical: bool) -> str:
+    return f"{day.day} {day:%B} of a typical year" if typical else day.isoformat()
