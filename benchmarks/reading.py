@@ -1,9 +1,10 @@
-"""How the cost of reading a profile grows with the file."""
+"""How the cost of reading a profile, or a table of sessions, grows with the file."""
 
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from statistics import median
 
@@ -15,24 +16,42 @@ import pyarrow.csv
 from benchmarks.tools import table
 
 LOADS, DAYS = 100, (1, 36, 365)  # the first gives the cost of starting Python
+SESSIONS, CHARGERS = (1000, 100_000, 1_000_000), 2000
 
 
 def reading(rounds: int) -> None:
-    """Generated CSV files of 100 loads at one-minute steps, up to a year, each in a new process."""
+    """Generated CSV files, each in a new process: 100 loads at one-minute steps, and charging sessions."""
+    _growth(rounds, "load", "days", DAYS, _write_loads)
+    _growth(rounds, "sessions", "sessions", SESSIONS, _write_sessions)
+
+
+def _growth(rounds: int, name: str, unit: str, sizes: Sequence[int], write: Callable[[Path, int], None]) -> None:
     rows = []
     with tempfile.TemporaryDirectory() as scratch:
-        for days in DAYS:
-            _write(path := Path(scratch, "load.csv"), days)
+        for size in sizes:
+            write(path := Path(scratch, f"{name}.csv"), size)
             command = [sys.executable, "-m", "benchmarks.reading", str(path)]
             runs = [subprocess.check_output(command, timeout=1200).split() for _ in range(rounds)]
             cpu_s, peak_mb = (median(float(run[at]) for run in runs) for at in range(2))
             size_mb = path.stat().st_size / 1e6
             figures = (size_mb, cpu_s, peak_mb, 1000 * cpu_s / size_mb, peak_mb / size_mb)
-            rows.append([days, *(f"{figure:,.1f}" for figure in figures)])
-    table(["days", "file, MB", "CPU s", "peak MB", "CPU ms a MB of file", "peak over file"], rows)
+            rows.append([size, *(f"{figure:,.1f}" for figure in figures)])
+    table([unit, "file, MB", "CPU s", "peak MB", "CPU ms a MB of file", "peak over file"], rows)
 
 
-def _write(path: Path, days: int) -> None:
+def _write_sessions(path: Path, count: int) -> None:
+    rng = np.random.default_rng(0)
+    arrive = np.datetime64("2031-01-01T00:00:00") + rng.integers(365 * 86_400, size=count)
+    columns = {
+        "Station": np.char.add("CP", rng.integers(CHARGERS, size=count).astype(str)),
+        "Start": arrive,
+        "End": arrive + rng.integers(3600, 43_200, count),
+        "Energy (kWh)": rng.uniform(1, 11, count).round(2),
+    }
+    pyarrow.csv.write_csv(pa.table(columns), path)
+
+
+def _write_loads(path: Path, days: int) -> None:
     rng = np.random.default_rng(0)
     with path.open("wb") as file:
         for day in pd.date_range("2031-01-01", periods=days):
@@ -47,10 +66,18 @@ def _read(path: str) -> None:
     import resource
 
     from grid_sim.profiles import load_profile
+    from grid_sim.sessions.cars import cars_of
     from gridseek_common.scenario.profile_file import ProfileFile
+    from gridseek_common.scenario.validation import load_scenario
 
-    names, began = [f"load{n}" for n in range(LOADS)], time.process_time()
-    load_profile(ProfileFile(file=path), "load", names, np.full(LOADS, 10.0), 0, 86_400)
+    names = [f"load{n}" for n in range(LOADS)]
+    ders = [{"name": name, "kind": "ev", "bus": 1, "s_kva": 11} for name in names]
+    sessions = {"file": path, "charger": "*", "when_full": "skip", "time_zone": "Europe/Berlin"}
+    scenario, began = load_scenario({"duration": "1d", "der": ders, "sessions": sessions}), time.process_time()
+    if Path(path).stem == "sessions":
+        cars_of(scenario.der, scenario, [])
+    else:
+        load_profile(ProfileFile(file=path), "load", names, np.full(LOADS, 10.0), 0, 86_400)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     if (status := Path("/proc/self/status")).exists():  # on Linux, that figure starts from the parent's
         peak = 1024 * int(status.read_text().partition("VmHWM:")[2].split()[0])

@@ -6,11 +6,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pyarrow.compute as pc
 
 from grid_sim.profiles.gaps import Samples
 from grid_sim.tables.cells import IRRADIANCE, fold, is_aside, is_label_name, is_time, split_unit, words
 from grid_sim.tables.source import listing, quote
-from grid_sim.tables.table import Table
+from grid_sim.tables.table import Table, as_text, missing
 from gridseek_common.errors import InputError, suggest
 from gridseek_common.scenario.table_file import as_list
 
@@ -72,6 +73,7 @@ def _likely(table: Table, columns: list[int], targets: set[str]) -> list[int]:
         column
         for column in columns
         if is_aside(table.headers[column])
+        or (table.is_serial_number(column) and not table.source.spec.combine)
         or (is_label_name(table.headers[column]) and len(table.columns[column].unique()) == 1)
     ]
     if len(aside) in (0, len(columns)):
@@ -91,7 +93,8 @@ def _families(table: Table, columns: list[int]) -> list[list[int]]:
         if family is None:
             families.append((kind, parts, family := []))
         family.append(column)
-    return sorted((members for *_, members in families), key=len, reverse=True)
+    found = (members for *_, members in families)
+    return sorted(found, key=lambda members: (not split_unit(table.name(members[0]))[1], -len(members)))
 
 
 def _is_export(table: Table, column: int) -> bool:
@@ -108,6 +111,9 @@ def _choices(table: Table, columns: list[int], targets: int) -> str:
     def unit(family: list[int]) -> str:
         return (split_unit(table.name(family[0]))[1] or "").lstrip("kM")
 
+    filled = sum(np.asarray(pc.invert(missing(as_text(table.columns[column])))) for column in columns)
+    if len(families) == 1 and np.max(filled) == 1:
+        return f"they take turns, as tariff registers do; to add them up, set {source.setting(combine='sum')}"
     few = [family for family in families if len(family) <= _MOST_NAMED]
     fed = [family for family in few if _is_export(table, family[0])]
     drawn = [family for family in few if family not in fed]

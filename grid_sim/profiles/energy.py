@@ -37,14 +37,12 @@ def running_totals(source: Source, samples: Samples, units: list[str | None], in
         evident = values[0] > _MOSTLY * change.max() or np.ptp(samples.time_s) > DAY_S
         if unit and not falls and (_REGISTER.search(fold(name)) or (long and evident and not intervals)):
             totals.append(column)
-        elif long and (unit or (evident and not falls and source.spec.normalize)):
+        elif long and (unit or (evident and not falls)):
             doubts.append(name)
     stated, other = (source.setting(running_total=answer) for answer in (True, False))
     if doubts:
-        source.warn(
-            f"{listing(doubts)} hardly ever falls, but is read as a value for each row; "
-            f"if it is a meter's running total, set {stated}, and else {other}"
-        )
+        source.facts.doubt = f"{listing(doubts)} hardly ever falls: if it is a running total, set {stated}"
+        source.warn(f"{source.facts.doubt}; it is read as with {other}")
     if unnamed := [samples.names[c] for c in totals if not _REGISTER.search(fold(samples.names[c]))]:
         source.warn(f"{listing(unnamed)} never falls, so it is read as a running total; if not, set {other}")
     # Beside a running total, a column that stands still is an idle register.

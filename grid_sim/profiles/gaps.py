@@ -145,7 +145,7 @@ def fill_gaps(source: Source, samples: Samples, start_s: float, end_s: float, ho
         zone = f"if the clocks went forward, set {source.key('time_zone')}" if skipped else ""
         if end - begin > limit + 1e-6:
             remedies = (
-                f"to bridge it, set {source.setting(max_gap=span(np.ceil(end - begin)))}",
+                f"if the values were only lost, set {source.setting(max_gap=span(np.ceil(end - begin)))}",
                 f"if nothing flowed then, set {source.setting(fill='zero')}",
             )
             text = f"{what}, and at most {span(limit)} is filled"

@@ -20,7 +20,7 @@ from grid_sim.tables.cells import (
 )
 from grid_sim.tables.numbers import numbers
 from grid_sim.tables.source import listing, quote
-from grid_sim.tables.table import Table, bare, codes_of
+from grid_sim.tables.table import Table, bare, codes_of, name_codes
 from gridseek_common.limits import MAX_FILE_BYTES
 from gridseek_common.scenario.table_file import as_list
 
@@ -44,7 +44,7 @@ def with_a_column_each(table: Table, taken: Collection[str]) -> Table:
     labels = stated + [
         c for c in others if kinds[c] == "text" or (kinds[c] == "number" and is_label_name(table.headers[c]))
     ]
-    values = [c for c in others if kinds[c] == "number" and c not in labels]
+    values = [c for c in others if kinds[c] == "number" and c not in labels and not table.is_serial_number(c)]
     if not labels or not values:
         return table
     unit_column = next(
@@ -118,7 +118,7 @@ def _pivoted(
     repeating = [part for part in parts if part.max() + 1 < rows]  # not a row counter
     moment = _codes(repeating if repeating and times.stamps else parts)
     naming = labels if spec.name_column else _naming(table, moment, labels)
-    name = _codes([*(codes_of(table.columns[column]) for column in naming), pd.factorize(units)[0]])
+    name = _codes([*(name_codes(table.columns[column])[0] for column in naming), pd.factorize(units)[0]])
     pair = _codes([moment, name])
     if not spec.name_column and not (moment.max() + 1 <= _MOST * rows <= pair.max() + 1):
         return None

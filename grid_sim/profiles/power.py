@@ -112,6 +112,7 @@ def check_size(
         if not large and (is_offset or not 0 < peak < _LEAST * own):
             continue
         what = f"peaks at {peak:,.6g} kW{who}, against {most if large else own:,.6g} kW of {_NOMINAL[role]}"
+        what += f"; {source.facts.doubt}" if large and source.facts.doubt else ""
         text = f"{what}; {_remedy(source, role, unit, peak / (own or most), own or most)}"
         row = int(samples.rows[np.abs(values).argmax()])
         if large or (unit is None and role != "reference" and not normalization(source)):

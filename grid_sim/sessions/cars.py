@@ -22,6 +22,7 @@ from gridseek_common.scenario.schema import Scenario
 from gridseek_common.units import clock
 
 TOO_MUCH = 20  # times what its charger can deliver: if half the cars need this, the unit is wrong
+_LEAST_KWH = 0.1  # if the cars need less, Wh or thousands are misread
 _DUST_KWH = 0.01
 
 
@@ -106,6 +107,9 @@ class Site:
             during = (~self.sound & (self.in_run | self.begun_in_run)).sum()
             total = sum(count for count, _ in counts)
             source.warn(f"{total:,} bad row(s) are left out, {during:,} of them in the run: {whys}", bad[0])
+        if 0 < (usual_kwh := table.kwh[self.sound].mean()) < _LEAST_KWH and not self.spec.energy_unit:
+            keys = f"{source.key('energy_unit')} and {source.key('decimal')}"
+            source.warn(f"its cars need only {usual_kwh:.2g} kWh on average; check {keys}")
         if away := self.turned_away:
             cars = f"{len(away):,} car(s) with {table.kwh[away].sum():,.1f} kWh"
             source.warn(f"{cars} find no free charger, and are left out", int(table.rows[away].min()))

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyarrow.compute as pc
 
-from grid_sim.tables.cells import time_unit_s, words
+from grid_sim.tables.cells import is_label_name, time_unit_s, words
 from grid_sim.tables.numbers import numbers
 from grid_sim.tables.source import listing, quote
 from grid_sim.tables.stamps import DAY_S, Readings, Stamps, epoch_of, form_of, read_columns
@@ -18,8 +18,8 @@ from gridseek_common.kernels import Array
 from gridseek_common.scenario.table_file import as_list
 
 _NAMES = {  # patterns for the words of a header
-    "arrive": r"\b(?:arriv|start|begin|plug(?:ged)? ?in\b|connect(?:ion|ed)?\b)",
-    "depart": r"\b(?:depart|end|stop|leave|finish|plug ?out|unplug|disconnect)",
+    "arrive": r"\b(?:arriv|start|begin|plug(?:ged)? ?in\b|connect(?:ion|ed)?\b)|^from$",
+    "depart": r"\b(?:depart|end|stop|leave|finish|plug ?out|unplug|disconnect)|^(?:to|until)$",
     "duration": r"\b(?:duration|stay|dwell|hh mm|(?:charg(?:e|ing)|connect(?:ed|ion)|park(?:ing|ed)) time)",
     "energy": r"\b(?:energy|[km]?wh)\b",
     "charger": r"^(?:charger|(?:charging )?station|evse|charg(?:e|ing) ?(?:point|box)|cp|der|name)"
@@ -27,7 +27,9 @@ _NAMES = {  # patterns for the words of a header
     "plug": r"^(?:connector|plug|port|socket|outlet)(?: ?(?:id|number|no))?$",
 }
 _NOT_DELIVERED = r"\b(?:capacity|request|cumul|car|battery|per|price|cost|start|stop|max)"
+_WISHED = r"\b(?:request|estimat|expect|planned)"
 _UNIT_S = {"s": 1.0, "min": 60.0, "h": 3600.0}
+_NEARLY_ALL, _LONG_STAY_S = 0.9, 7 * DAY_S
 _SAMPLE = 200  # rows on which a guess is tried
 
 
@@ -69,7 +71,8 @@ def find_columns(table: Table, spec: SessionFile, wanted: Collection[str]) -> Co
         depart = depart or _one(table, points, "depart")
         duration = _longest(sample, spec, [c for c in durations if c not in arrive + depart], bool(depart))
     if not arrive or (not depart and duration is None):
-        arrive, depart = _by_order(sample, [m for m in points if m[-1] != duration], arrive, depart, duration)
+        free = [moment for moment in points if moment[-1] != duration]
+        arrive, depart = _by_order(sample, free, arrive, depart, duration is not None)
     if len(depart) == 2 and depart[0] == arrive[0]:  # the date is that of the arrival
         depart = depart[1:]
     plug = next(iter(_named(table, "plug")), None)
@@ -159,7 +162,7 @@ def _stated(table: Table, moments: list[list[int]], names: str | list[str] | Non
 def _one(table: Table, moments: list[list[int]], role: str) -> list[int]:
     """The moment that is named for this role, in the fullest form; none if there is none."""
     other = _named(table, "depart") if role == "arrive" else []
-    named = set(_named(table, role)) - set(other)
+    named = {c for c in _named(table, role) if c not in other and not _says(table.headers[c], _WISHED)}
     found = [m for m in moments if m[-1] in named] or [m for m in moments if m[0] in named]
     rivals = [m for m in found if len(m) == len(found[0]) and table.kind(m[-1]) == table.kind(found[0][-1])]
     if len(rivals) > 1:
@@ -177,30 +180,43 @@ def _longest(sample: Table, spec: SessionFile, columns: list[int], has_departure
     return columns[0] if longest is None and columns and not has_departure else longest
 
 
+def _stays_s(sample: Table, arrive: list[int], depart: list[int]) -> Array:
+    """The time from one to the other, in the rows that have both."""
+    one, other = (next(iter(moments_in(sample, moment).values())) for moment in (arrive, depart))
+    stay_s = other.wall_s - one.wall_s
+    return stay_s[~np.isnan(stay_s) & (one.dated == other.dated)]
+
+
+def _follows(sample: Table, arrive: list[int], depart: list[int]) -> bool:
+    stay_s = _stays_s(sample, arrive, depart)
+    return len(stay_s) > 0 and (stay_s >= 0).mean() > _NEARLY_ALL and 0 < np.median(stay_s) < _LONG_STAY_S
+
+
 def _by_order(
-    sample: Table, moments: list[list[int]], arrive: list[int], depart: list[int], duration: int | None
+    sample: Table, moments: list[list[int]], arrive: list[int], depart: list[int], timed: bool
 ) -> tuple[list[int], list[int]]:
-    """Where the names do not tell: of a table's only two times, the earlier is the arrival."""
-    moments = [moment for moment in moments if not _counts_in_s(sample, moment[-1]) or len(moments) <= 2]
-    known = [moment for moment in (arrive, depart) if moment]
-    pair = known + [moment for moment in moments if moment not in known]
-    if duration is not None and len(pair) == 1 and not depart:
-        return pair[0], []
-    if len(pair) == 2:
-        one, other = (next(iter(moments_in(sample, moment).values())) for moment in pair)
-        stay_s = other.wall_s - one.wall_s
-        stay_s = stay_s[~np.isnan(stay_s) & (one.dated == other.dated)]
-        # A length of time that is read as a time of day is mostly earlier too, so it cannot turn the order.
-        own_dates = one.dated and pair[0][0] != pair[1][0]
-        if len(stay_s) and (stay_s >= 0).mean() > 0.9 and np.median(stay_s) < 7 * DAY_S and not depart:
-            return pair[0], pair[1]
-        if len(stay_s) and (stay_s <= 0).mean() > 0.9 and (depart or own_dates) and not arrive:
-            return pair[1], pair[0]
-    source, others = sample.source, [moment for moment in pair if moment not in known]
-    if not arrive and len(pair) != 1:
+    """Where the names do not tell: of a table's only two times, the earlier is the arrival.
+
+    `timed` is whether the table has a duration, so that one time is enough.
+    """
+    if len(moments) > 2:  # "Start hour" beside two stamps
+        moments = [moment for moment in moments if not _counts_in_s(sample, moment[-1])]
+    others = [moment for moment in moments if moment not in (arrive, depart)]
+    if timed and not depart and len(others) == 1:
+        return others[0], []
+    if len(others) + bool(arrive) + bool(depart) == 2:
+        first, second = arrive or others[0], depart or others[-1]
+        if _follows(sample, first, second):
+            return first, second
+        # A duration that is read as a time of the same day may also come first, so that proves nothing.
+        if not (arrive or depart) and first[0] != second[0] and _follows(sample, second, first):
+            return second, first
+    if not arrive and (depart or len(others) != 1):
         raise _question(sample, "no column is known as the arrival", "arrive_column", others)
-    choices = [source.setting(depart_column=_names(sample, moment)) for moment in others[not arrive :][:3]]
-    lengths = [moment[-1] for moment in others if _is_length(sample, moment[-1])]
+    arrive, source = arrive or others.pop(), sample.source
+    later = [m for m in others if _is_length(sample, m[-1]) or (_stays_s(sample, arrive, m) > 0).any()]
+    choices = [source.setting(depart_column=_names(sample, moment)) for moment in later[:3]]
+    lengths = [moment[-1] for moment in later if _is_length(sample, moment[-1])]
     choices += [source.setting(duration_column=sample.unique_name(column)) for column in lengths[:3]]
     remedy = ", or ".join(choices) or f"{source.key('depart_column')} or {source.key('duration_column')}"
     raise source.error(f"no column is known as the departure or the duration; set {remedy}")
@@ -215,7 +231,11 @@ def _energy(table: Table, spec: SessionFile) -> list[int]:
     if len(found) == 1 or len(named) == 1:
         return found or named
     what = "several columns may hold the energy" if named else "no column is named like the energy"
-    raise _question(table, what, "energy_column", [[column] for column in found or named or numeric])
+    choices = [[column] for column in found or named or numeric if not is_label_name(table.headers[column])]
+    readings = [[c for c in _named(table, role) if [c] in choices] for role in ("arrive", "depart")]
+    if not found and list(map(len, readings)) == [1, 1] and not time_unit_s(table.name(readings[0][0])):
+        choices.insert(0, readings[0] + readings[1])
+    raise _question(table, what, "energy_column", choices)
 
 
 def _charger(table: Table, spec: SessionFile, wanted: Collection[str]) -> int | None:
@@ -254,7 +274,7 @@ def _question(table: Table, what: str, key: str, choices: list[list[int]]) -> In
         keys = " and ".join(map(source.key, (key, "time_format")[: 1 + key.startswith("arrive")]))
         return source.error(f"{what} among {names}; set {keys}")
     if len(choices) > 4:
-        names = ", ".join(quote(table.unique_name(choice[-1])) for choice in choices[:40])
-        return source.error(f"{what}; set {source.key(key)} to one of {names}")
+        names = ", ".join(quote(table.unique_name(choice[-1])) for choice in choices[1:40])
+        return source.error(f"{what}; set {source.setting(**{key: _names(table, choices[0])})}, or one of {names}")
     settings = (source.setting(**{key: _names(table, choice)}) for choice in choices)
     return source.error(f"{what}; set {', or '.join(settings)}")

@@ -21,7 +21,7 @@ from grid_sim.tables.numbers import numbers
 from grid_sim.tables.reading import read_table
 from grid_sim.tables.source import Source, quote
 from grid_sim.tables.stamps import DAY_S, Stamps, with_marks
-from grid_sim.tables.table import Table, as_text, bare, codes_of, name_of
+from grid_sim.tables.table import Table, as_text, bare, codes_of, missing, name_codes, name_of
 from gridseek_common.devices.sessions import MOST_KWH, SessionFile
 from gridseek_common.errors import suggest
 from gridseek_common.kernels import Array
@@ -29,6 +29,7 @@ from gridseek_common.store.files import read_bytes
 
 ALL = "*"  # as the name of a charger
 KWH = {"Wh": 1e-3, "kWh": 1.0, "MWh": 1e3}
+_STRAY_S = 31 * DAY_S
 FAULTS = (
     "",
     "without an arrival",
@@ -156,13 +157,11 @@ def _chargers(table: Table, column: int | None) -> tuple[NDArray[np.intp], list[
     """A number for each row's charger, or -1; and their names, each as it is first written."""
     if column is None:
         return np.zeros(len(table.rows), np.intp), []
-    coded = as_text(table.columns[column]).dictionary_encode()
-    texts = coded.dictionary.to_pylist()
-    codes, _ = pd.factorize(
-        pd.Series([None if is_missing(text) else name_of(text) for text in texts], dtype=object)
-    )
-    names = {code: bare(text) for code, text in reversed(list(zip(codes.tolist(), texts, strict=True)))}
-    return codes[coded.indices.to_numpy()], [names[code] for code in range(codes.max() + 1)]
+    cells = as_text(table.columns[column])
+    named = ~np.asarray(missing(cells))
+    codes = np.full(len(cells), -1)
+    codes[named], names = name_codes(cells.filter(named))
+    return codes, names
 
 
 def _times(table: Table, spec: SessionFile, columns: Columns, others: Sequence[Summary]) -> Array:
@@ -239,13 +238,15 @@ def _dated(
         return Dated(utc_s, None)
 
     place = source.spec.time_zone
-    local_s = (arrive_s + zones.offsets_at(arrive_s, place) if place else wall_s[0])[sound]
-    day = _first_day(source, day_of(local_s.min()), day_of(local_s.max()), others)
+    local_s = arrive_s + zones.offsets_at(arrive_s, place) if place else wall_s[0]
+    # A bad row still shows where the file begins, unless it is its date that is bad.
+    begin_s = local_s[local_s >= local_s[sound].min() - _STRAY_S].min()
+    day = _first_day(source, day_of(begin_s), day_of(local_s[sound].max()), others)
     if place:
         midnight_s = np.array([(day - EPOCH).days * DAY_S])
         origin_s = (midnight_s - zones.offsets_of(midnight_s, place)[0])[0]
     else:
-        origin_s = arrive_s[sound][0] - since_midnight(arrive_s[sound], local_s, day)[0]
+        origin_s = arrive_s[sound][0] - since_midnight(arrive_s[sound], local_s[sound], day)[0]
     return Dated(np.round(utc_s - origin_s, 5), day, arrive.yearless)
 
 

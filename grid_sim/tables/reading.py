@@ -15,7 +15,7 @@ from grid_sim.tables.cells import is_missing, is_time, is_value, split_unit
 from grid_sim.tables.formats import Row
 from grid_sim.tables.header import filled, first_data_row, header_of, is_code_row, lead_column, stated_unit
 from grid_sim.tables.source import Source, quote
-from grid_sim.tables.table import Table, as_text, name_of, sample_of
+from grid_sim.tables.table import Table, as_text, name_codes, name_of, sample_of
 from gridseek_common.errors import suggest
 from gridseek_common.limits import MAX_FILE_BYTES
 from gridseek_common.scenario.table_file import as_list
@@ -130,7 +130,7 @@ def _data_rows(rows: Iterator[Row], table: Table, above: list[list[str]], lead: 
             if (text[:1] == "#" and not text.isupper()) or cells in above:
                 continue
             valued = any(map(is_value, cells[lead : lead + 1])) or any(map(is_time, cells[:2]))
-            if not valued and cells[0][:1].isalpha() and not is_missing(cells[0]):
+            if not valued and not cells[0][:1].isdigit() and not is_missing(cells[0]):
                 set_off = table.empty_rows[-1:] == [number - 1]
                 if SUMMARY.match(cells[0]) or _REMARK.match(cells[0]):
                     source.warn(f"{quote(cells[0])} is not data; the row is left out", number)
@@ -156,14 +156,14 @@ def _fits(row: Row, table: Table) -> bool:
 def _selected(table: Table) -> Table:
     """The rows that `where` asks for."""
     for name, wanted in (table.source.spec.where or {}).items():
-        coded = as_text(table.columns[table.find(name, "where")]).dictionary_encode()
-        texts, names = coded.dictionary.to_pylist(), set(map(name_of, as_list(wanted)))
+        codes, texts = name_codes(table.columns[table.find(name, "where")])
+        names = set(map(name_of, as_list(wanted)))
         if absent := names - set(map(name_of, texts)):
             key = table.source.key("where")
             raise table.source.error(
                 f"{key}: no row has {min(absent)!r} in {name!r}; {suggest(min(absent), texts)}"
             )
-        kept = np.array([name_of(text) in names for text in texts])[coded.indices.to_numpy()]
+        kept = np.array([name_of(text) in names for text in texts])[codes]
         table = table.take(np.flatnonzero(kept))
     return table
 

@@ -18,6 +18,7 @@ class Facts:
     typical: bool = False  # the months come from different years, or from none
     at_midnight: bool = False  # its first stamp is 00:00 as written, whatever that is in local time
     totals: bool = False  # the values are a meter's running totals
+    doubt: str = ""  # another reading, which may explain values that are too large
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,8 @@ class Source:
         return InputError(self._place(text, row))
 
     def warn(self, text: str, row: int | None = None) -> None:
-        self.warnings.append(self._place(text, row))
+        if (warning := self._place(text, row)) not in self.warnings:
+            self.warnings.append(warning)
 
     def unclear_decimal(self, cell: str, row: int | None = None) -> InputError:
         remedy = f"set {self.setting(decimal=',')}, or {self.setting(decimal='.')}"

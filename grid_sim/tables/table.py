@@ -57,6 +57,12 @@ class Table:
         kinds = Counter("number" if is_number(c) else "time" if is_time(c) else "text" for c in sample)
         return max(("number", "time", "text"), key=kinds.__getitem__) if sample else "empty"
 
+    def is_serial_number(self, column: int) -> bool:
+        """Whether every row has the same long whole number, under a name without a unit."""
+        if split_unit(self.headers[column])[1] or not re.fullmatch(r"\d{5,}", bare(self.cell(column, 0))):
+            return False
+        return len(self.rows) > 2 and len(self.columns[column].unique()) == 1
+
     def find(self, name: str, key: str) -> int:
         """The column that the scenario's `key` names: exactly, in any case, without its unit, or by place."""
         names, key = [self.name(column) for column in range(len(self.columns))], self.source.key(key)
@@ -108,6 +114,14 @@ def as_text(cells: pa.Array) -> pa.Array:
 def codes_of(cells: pa.Array) -> NDArray[np.intp]:
     """A number for each distinct cell, in the order of their first rows."""
     return cells.dictionary_encode(null_encoding="encode").indices.to_numpy().astype(np.intp)
+
+
+def name_codes(cells: pa.Array) -> tuple[NDArray[np.intp], list[str]]:
+    """A number for each row's name, whatever its case or spacing; and the names as they are first written."""
+    coded = as_text(cells).dictionary_encode()
+    texts, found = coded.dictionary.to_pylist(), dict[str, tuple[int, str]]()
+    codes = [found.setdefault(name_of(text), (len(found), bare(text)))[0] for text in texts]
+    return np.array(codes, np.intp)[coded.indices.to_numpy()], [name for _, name in found.values()]
 
 
 def bare(cell: str) -> str:

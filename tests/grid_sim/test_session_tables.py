@@ -160,6 +160,7 @@ def test_a_workbook(read, tmp_path):
     ("text", "choice"),
     [
         (rows("start,duration,kwh", "{a},{min},{kwh}"), 1),
+        (rows("start_time,start_value,stop_time,stop_value", "{a},0,{b},{kwh}"), 0),
         (rows("start,end,need", "{a},{b},{kwh}"), 0),
         (rows("start,end,kWh grid,kWh solar", "{a},{b},{kwh},1"), 0),
         (rows("start,charge start,end,kwh", "{a},{b},{b},{kwh}"), 0),

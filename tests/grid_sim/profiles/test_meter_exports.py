@@ -209,7 +209,8 @@ def test_a_running_total_that_is_reset_is_a_warning_with_its_key(read):
     ("content", "keys"),
     [
         (rows("Tag;Std;kW", "{a:%d.%m.%Y};{n};{kw}"), {}),
-        (rows("time,kW", "{a},{kw} kW"), {}),
+        (rows("time,kW", "{a},{kw} kW") + "* estimated", {}),
+        (rows("Piste;Yksikkö;Aika;Määrä", "643000000000000001;kWh;{a};{kwh}"), {}),
         ("[" + rows("", '{{"time": "{a}", "kW": {kw}}},').rstrip(",\n") + "]", {}),
         ("time,kW\n" + "".join(line(f"{48012 + n / 48:.6f}", kw) for n, kw in enumerate(KW)), {}),
         (rows("time:kW", "{a:%F %Hh%M}:{kw}"), {"separator": ":", "time_format": "%Y-%m-%d %Hh%M"}),
@@ -232,7 +233,7 @@ def test_a_running_total_that_is_reset_is_a_warning_with_its_key(read):
             {"column": "Power"},
         ),
     ],
-    ids=range(14),
+    ids=range(15),
 )
 def test_a_layout_is_reached_by_its_data_or_by_keys(read, content, keys):
     assert half_hours(read, content, **keys)[0] == pytest.approx(KW)
@@ -242,6 +243,8 @@ def test_a_layout_is_reached_by_its_data_or_by_keys(read, content, keys):
     ("content", "keys", "choice", "zeros"),
     [
         (rows("time,kW", "{a},{kw}").replace("\n2031-06-14 00:00", "\nday two,\n2031-06-14 00:00"), {}, 0, 0),
+        (readings("time,state", "{a},{one}"), {"targets": [("a", 100)]}, 0, 48),
+        ("time,Low rate kW,High rate kW\n" + tariffs("{a},{tariff}{kw},").replace("Night", "").replace("Day", ",").replace(",\n", "\n"), {}, 0, 0),
         (rows("time,kW", "{a},{kw}") + "2031-06-15,Err\n", {}, 0, 0),
         (rows("time,kW", "{a},{kw}") + "2031-06-13 12:00,1\n", {}, 0, 0),
         (rows("time,kW", "{a},{kw}") + "2031-06-15,1,1\n", {}, 0, 0),
@@ -253,7 +256,7 @@ def test_a_layout_is_reached_by_its_data_or_by_keys(read, content, keys):
             20,
         ),
     ],
-    ids=range(6),
+    ids=range(8),
 )
 def test_the_advice_leads_to_the_right_power(read, content, keys, choice, zeros):
     with pytest.raises(InputError) as question:
