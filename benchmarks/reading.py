@@ -25,7 +25,9 @@ def reading(rounds: int) -> None:
     _growth(rounds, "sessions", "sessions", SESSIONS, _write_sessions)
 
 
-def _growth(rounds: int, name: str, unit: str, sizes: Sequence[int], write: Callable[[Path, int], None]) -> None:
+def _growth(
+    rounds: int, name: str, unit: str, sizes: Sequence[int], write: Callable[[Path, int], None]
+) -> None:
     rows = []
     with tempfile.TemporaryDirectory() as scratch:
         for size in sizes:
@@ -73,7 +75,10 @@ def _read(path: str) -> None:
     names = [f"load{n}" for n in range(LOADS)]
     ders = [{"name": name, "kind": "ev", "bus": 1, "s_kva": 11} for name in names]
     sessions = {"file": path, "charger": "*", "when_full": "skip", "time_zone": "Europe/Berlin"}
-    scenario, began = load_scenario({"duration": "1d", "der": ders, "sessions": sessions}), time.process_time()
+    scenario, began = (
+        load_scenario({"duration": "1d", "der": ders, "sessions": sessions}),
+        time.process_time(),
+    )
     if Path(path).stem == "sessions":
         cars_of(scenario.der, scenario, [])
     else:

@@ -74,7 +74,7 @@ def _hhmm(table: Table, column: int) -> Array | None:
     """The time of day, if the column counts evenly as 0, 10, ... 50, 100, 110 does."""
     if _unit_s(table.headers[column]) not in (None, 3600):
         return None
-    values = numbers(table, column)
+    values = numbers(table, column, strict=False)
     hours, minutes = np.divmod(values, 100)
     if not ((values >= 0) & (values <= 2400) & (minutes < 60) & (values % 1 == 0)).all() or not hours.any():
         return None

@@ -13,6 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from grid_sim.tables.cells import split_unit
+from grid_sim.tables.reading import read_table
 from grid_sim.tables.source import Source, quote
 from grid_sim.tables.table import POSITION, Table
 from gridseek_common.errors import InputError
@@ -123,13 +124,18 @@ def weather_table(source: Source, data: bytes) -> Table | None:
     head = re.sub(r"\r\n?", "\n", head).lstrip("\n")
     form = next((form for form in _FORMATS if re.search(form.sign, head)), None)
     spec = source.spec
-    by_place = any(map(POSITION.fullmatch, [*as_list(spec.column), *(spec.columns or {}).values()]))
-    if form is None or by_place or spec.header_row is not None or (form.tabular and spec.time_column):
+    if form is None or spec.header_row is not None or (form.tabular and spec.time_column):
         return None
     try:
         text = decode(data, source.path, source.spec.encoding)
     except InputError:  # a station's name may be in any code page, and is not used
         text = decode(data, source.path, "latin-1")
+    first = re.search(rf"(?m)^{form.first_row}", text)
+    first_row = text.count("\n", 0, first.start()) + 1 if first else 1
+    if any(map(POSITION.fullmatch, [*as_list(spec.column), *(spec.columns or {}).values()])):
+        # A column that is named by its place is counted in the file, and not among pvlib's.
+        plain = {"header_row": 0, "skip_rows": list(range(first_row)), "encoding": "utf-8"}
+        return read_table(replace(source, spec=spec.model_copy(update=plain)), text.encode())
     try:
         frame = _read(form, text)
     except Exception as error:  # pvlib raises whatever the damaged line trips over
@@ -141,8 +147,6 @@ def weather_table(source: Source, data: bytes) -> Table | None:
         ) from None
     if form.tabular and not frame.index.is_unique:  # pvlib moves 29 February of a TMY3 file into March
         return None
-    first = re.search(rf"(?m)^{form.first_row}", text)
-    first_row = text.count("\n", 0, first.start()) + 1 if first else 1
     source.facts.form.append(f"{form.name} weather file")
     return replace(_table(source, frame, first_row + np.arange(len(frame))), stamp=form.stamp)
 

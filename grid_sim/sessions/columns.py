@@ -275,6 +275,8 @@ def _question(table: Table, what: str, key: str, choices: list[list[int]]) -> In
         return source.error(f"{what} among {names}; set {keys}")
     if len(choices) > 4:
         names = ", ".join(quote(table.unique_name(choice[-1])) for choice in choices[1:40])
-        return source.error(f"{what}; set {source.setting(**{key: _names(table, choices[0])})}, or one of {names}")
+        return source.error(
+            f"{what}; set {source.setting(**{key: _names(table, choices[0])})}, or one of {names}"
+        )
     settings = (source.setting(**{key: _names(table, choice)}) for choice in choices)
     return source.error(f"{what}; set {', or '.join(settings)}")

@@ -15,13 +15,13 @@ from numpy.typing import NDArray
 from grid_sim.profiles.summary import Summary
 from grid_sim.sessions.columns import Columns, find_columns, lengths_s, moments_in
 from grid_sim.tables import zones
-from grid_sim.tables.cells import is_missing, is_time_name, split_unit, words
+from grid_sim.tables.cells import is_time_name, split_unit, words
 from grid_sim.tables.dates import EPOCH, Dated, day_of, settled, since_midnight
 from grid_sim.tables.numbers import numbers
 from grid_sim.tables.reading import read_table
 from grid_sim.tables.source import Source, quote
 from grid_sim.tables.stamps import DAY_S, Stamps, with_marks
-from grid_sim.tables.table import Table, as_text, bare, codes_of, missing, name_codes, name_of
+from grid_sim.tables.table import Table, as_text, codes_of, missing, name_codes, name_of
 from gridseek_common.devices.sessions import MOST_KWH, SessionFile
 from gridseek_common.errors import suggest
 from gridseek_common.kernels import Array

@@ -70,7 +70,9 @@ def _decimal_mark(table: Table, column: int, cells: pa.Array) -> str:
     if comma < 0 and not pc.any(_match(cells, r"^[-+]?\d{3}$")).as_py():
         if "text with semicolons" in table.source.facts.form:  # as where the decimal mark is a comma
             thousands, decimal = (table.source.setting(decimal=mark) for mark in ",.")
-            table.source.warn(f"its points are read as decimal; for thousands set {thousands}, and else {decimal}")
+            table.source.warn(
+                f"its points are read as decimal; for thousands set {thousands}, and else {decimal}"
+            )
         return "."
     index = comma if comma >= 0 else point
     raise table.source.unclear_decimal(table.cell(column, index), table.row(index))

@@ -22,7 +22,7 @@ def opened(case, keys=None):
     """The scenario's conditions and devices, on a stand-in for its network."""
     scenario, problems = load_scenario(CASES / case / "a.toml", keys), []
     network = SimpleNamespace(loads=Loads(["all"], np.array([CASE33BW_KW])), notes=[], sun_kw=lambda *_: None)
-    conditions = Conditions(scenario, network, problems)
+    conditions = Conditions(scenario, network, problems, uncontrolled=None)
     fleet = Fleet(scenario, conditions, problems)
     if problems:
         raise InputError(*problems)

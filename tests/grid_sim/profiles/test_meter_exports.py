@@ -244,7 +244,13 @@ def test_a_layout_is_reached_by_its_data_or_by_keys(read, content, keys):
     [
         (rows("time,kW", "{a},{kw}").replace("\n2031-06-14 00:00", "\nday two,\n2031-06-14 00:00"), {}, 0, 0),
         (readings("time,state", "{a},{one}"), {"targets": [("a", 100)]}, 0, 48),
-        ("time,Low rate kW,High rate kW\n" + tariffs("{a},{tariff}{kw},").replace("Night", "").replace("Day", ",").replace(",\n", "\n"), {}, 0, 0),
+        (
+            "time,Low rate kW,High rate kW\n"
+            + tariffs("{a},{tariff}{kw},").replace("Night", "").replace("Day", ",").replace(",\n", "\n"),
+            {},
+            0,
+            0,
+        ),
         (rows("time,kW", "{a},{kw}") + "2031-06-15,Err\n", {}, 0, 0),
         (rows("time,kW", "{a},{kw}") + "2031-06-13 12:00,1\n", {}, 0, 0),
         (rows("time,kW", "{a},{kw}") + "2031-06-15,1,1\n", {}, 0, 0),
