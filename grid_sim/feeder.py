@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import logging
 from collections import deque
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -39,7 +40,8 @@ class Feeder:
             survey: Of its network, which is then not loaded again.
             quiet: For a second feeder beside a run's own, which has logged what the events do.
         """
-        problems: list[str] = []
+        self._problems: list[str] = []
+        problems = self._problems
         self.scenario, self._quiet, kind = scenario, quiet, backend_for(scenario.grid.network)
         self.backend = backend = (
             kind.surveyed(survey, scenario, problems) if survey else kind(scenario, problems)
@@ -59,7 +61,6 @@ class Feeder:
         ]
         if problems:
             raise InputError(*problems)
-        self.notes += self.fleet.notes
         if any(der.replaces for der in scenario.der):
             self.scenario = scenario.model_copy(update={"der": list(map(self._with_inherited, scenario.der))})
             backend.standing = self._adopted_powers
@@ -176,6 +177,13 @@ class Feeder:
     def solvers_used(self) -> set[str]:
         """A back end may also change its solver between two events."""
         return self._solvers | {self.backend.solver}
+
+    def sun_kw(self, names: Sequence[str], rated_kw: Array, time_s: Array) -> Array:
+        """What further PV of these names and ratings would have available: a row a time."""
+        available_kw = self.conditions.sun_kw(names, rated_kw)
+        if self._problems:
+            raise InputError(*self._problems)
+        return available_kw(time_s)
 
     def solution(self, row: int, powers: Array) -> Array:
         """The outputs for a row of the back end's last `prepare`. `powers` has each DER's kW and kvar."""

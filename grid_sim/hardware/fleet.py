@@ -142,7 +142,6 @@ class Fleet:
             except Exception as error:
                 first = ders[members[0]]
                 problems.append(f"der[{first.name}].kind: it raised {plugins.describe(error)}; correct it")
-        self.notes: list[str] = []
 
     def prepare(self, starts_s: Array, samples_s: Array) -> None:
         """Work out what the devices are given in these steps. `samples_s` has a row of times for each."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from grid_sim.feeder import Feeder
 from grid_sim.profiles import describe
+from grid_sim.replay import spread_times
 from gridseek_common.kernels import Array
 from gridseek_common.scenario.control import needs
 from gridseek_common.units import clock
@@ -67,11 +68,10 @@ def _demands(feeder: Feeder, steering: Array, batteries: Array) -> Array:
     """By sampled time: it, the reference, the extra injection needed, battery power and curtailable sun."""
 
     scenario, backend, conditions = feeder.scenario, feeder.backend, feeder.conditions
-    feeder.rebuild(scenario.start)
     count = min(scenario.steps, SLOW_SAMPLES if backend.slow else SAMPLES)
     changes: Any = conditions.reference.time_s if len(conditions.reference.time_s) <= count else []
     times: Array = np.union1d(
-        scenario.start + np.arange(count) * scenario.steps // count,
+        spread_times(scenario, count),
         np.ceil([*changes, *(event.at for event in scenario.event)]),
     )
     rated_kw = np.array([der.number("p_kw") for der in scenario.der])
@@ -93,6 +93,8 @@ def _demands(feeder: Feeder, steering: Array, batteries: Array) -> Array:
             corrected_kw = tried_kw.sum() + feeder.outputs_at(time_s, sun_kw + tried_kw)[0] - reference_kw
             needed_kw = corrected_kw if np.isfinite(corrected_kw) else needed_kw
         rows.append((time_s, reference_kw, needed_kw, power_kw.sum(), spare_kw.sum()))
+        if np.isnan(needed_kw):  # one failure settles it, and each takes long
+            break
     return np.array(rows)
 
 

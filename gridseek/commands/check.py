@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from gridseek_common.devices.kinds import unopened
 from gridseek_common.errors import InputError
 from gridseek_common.terminal import options
 from gridseek_common.units import clock
@@ -15,7 +16,7 @@ from gridseek_common.units import clock
 if TYPE_CHECKING:
     from grid_sim.feeder import Feeder
 
-LISTED = 20  # DERs, or events
+LISTED = 20  # DERs, events, or places outside a limit
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -30,7 +31,6 @@ def main(args: argparse.Namespace) -> int:
         print(schema())
         return 0
     from grid_sim.core import inspect
-    from gridseek_common.devices.kinds import unopened
     from gridseek_common.scenario.validation import load_scenario
 
     source = args.scenario or "paper"
@@ -52,7 +52,9 @@ def schema() -> str:
 
 
 def _understood(feeder: "Feeder") -> Iterator[tuple[str, list[str]]]:
-    from gridseek.checks.profiles import profiles
+    from grid_sim.replay import Replay
+    from gridseek.checks.outside import WithoutDers
+    from gridseek.checks.profiles import profiles, sessions
     from gridseek.checks.reach import reference
 
     scenario, backend, end_s = (
@@ -71,13 +73,23 @@ def _understood(feeder: "Feeder") -> Iterator[tuple[str, list[str]]]:
     yield "islands", _some([_island(feeder, nodes) for nodes in islands]) if len(islands) > 1 else ["none"]
     yield "DERs", _some(list(_ders(feeder)))
     yield "profiles", list(profiles(feeder))
+    yield "sessions", list(sessions(feeder))
     events = [
         f"{clock(event.at)} {event.describe()}" + (" (after the run)" if event.at >= end_s else "")
         for event in sorted(scenario.event, key=lambda event: event.at)
     ]
     yield "events", _some(events)
     yield "power flow", list(_power_flow(feeder))
-    yield "reference", list(reference(feeder))
+    feeder.rebuild(scenario.start)
+    reach = list(reference(feeder))
+    if scenario.event and scenario.reference:  # its events have happened by now
+        with unopened():
+            feeder = Replay.of(scenario).feeder
+    yield (
+        "limits",
+        list(WithoutDers(feeder).findings(scenario.grid, LISTED)) or ["all kept with every DER off"],
+    )
+    yield "reference", reach
 
 
 def _some(lines: list[str]) -> list[str]:
@@ -95,6 +107,10 @@ def _ders(feeder: "Feeder") -> Iterator[str]:
     scenario = feeder.scenario
     for der, connection in zip(scenario.der, feeder.backend.connections, strict=True):
         charge = f", {store.soc_kwh:,g} of {store.capacity_kwh:,g} kWh" if (store := der.storage()) else ""
+        if der.kind == "pv" and (curve := der.model_dump()["volt_var"]):
+            charge = ", with a volt-var curve" if len(curve) > 1 else f", at {curve[0][1] * der.s_kva:g} kvar"
+        elif der.kind == "pv" and (factor := der.model_dump()["power_factor"]):
+            charge = f", at power factor {factor:.3g}"
         yield (
             f"{der.name}: {Path(der.kind).name} at {connection.place}, {der.s_kva:,g} kVA, "
             f"{der.number('p_kw'):,g} kW{charge}, {Path(scenario.controller_of(der)).name}"

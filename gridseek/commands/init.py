@@ -2,10 +2,12 @@
 
 import argparse
 import os
+import textwrap
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from gridseek.starter.inline import inline
 from gridseek_common.errors import InputError
 from gridseek_common.store.files import write_atomic
 from gridseek_common.system import quote
@@ -22,13 +24,7 @@ format = 1
 start = "{start}"  # since midnight of the profiles' first day
 duration = "{duration}"  # one control step a second
 
-[grid]
-network = {network}
-{head}# On the reference below, with no reactive power, voltages span {lowest:.3f} to {highest:.3f} pu.
-# Limits inside that range give the voltage control work to do.
-v_min_pu = {v_min_pu}
-v_max_pu = {v_max_pu}
-
+{grid}{remarks}
 {profiles}
 # The head power to follow, positive into the feeder. Each value holds until the next.
 # These steps lie around what the feeder draws uncontrolled, so they change with the DERs and the profiles.
@@ -58,6 +54,9 @@ BUSES = {
     True: 'Bus "7" is all its phases, "7.1" is one, "7.1.2" line to line.',
 }
 REMARKS = {
+    ("grid", "head"): "the external grids that add up to the head",
+    ("grid", "max_loading_percent"): "of each line's and transformer's rating",
+    ("grid", "default_ratings"): "lines that state no rating have no limit",
     ("load", "normalize"): "the shape alone, scaled to each load's own kW in the network",
     ("pv", "normalize"): "the shape alone, scaled to each PV's rating",
     ("pv", "generated"): 'a seeded day with passing cloud; or file = "sun.csv" and normalize = "peak"',
@@ -71,9 +70,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", type=Path, metavar="FILE", help="scenario.toml, or docker-compose.yml")
     parser.add_argument("--load", metavar="FILE", help="a table of load over time")
     parser.add_argument("--pv", metavar="FILE", help="a table of PV power or irradiance over time")
-    parser.add_argument("--adopt", action="store_true", help="make DERs of the network's own PV and storage")
+    parser.add_argument("--sessions", metavar="FILE", help="a table of charging sessions; adds its chargers")
     parser.add_argument(
-        "--pv-share", type=float, metavar="SHARE", help="put PV on this share of the loads, as 0.3"
+        "--adopt", action="store_true", help="make DERs of the network's own PV, generators and storage"
+    )
+    parser.add_argument(
+        "--pv-share", type=float, metavar="SHARE", help="give PV to this share of the customers, as 0.3"
     )
     options.add_shorthands(parser, "start", "duration")
     parser.add_argument(
@@ -98,6 +100,7 @@ def main(args: argparse.Namespace) -> int:
             f"--pv-share: {args.pv_share:g} will not do; give a share above 0 and up to 1, as 0.3"
         )
     from grid_sim.backends import backend_for
+    from gridseek.starter.chargers import scenario_text, with_chargers
     from gridseek.starter.files import fit_to_files
     from gridseek.starter.fleet import PVS, design, rooftops
     from gridseek_common.scenario.documents import map_paths
@@ -107,12 +110,15 @@ def main(args: argparse.Namespace) -> int:
     given = _adopted(survey.devices, draft, keeps_sun=bool(args.pv_share)) if args.adopt else []
     given += rooftops(survey, args.pv_share) if args.pv_share else []
     sunny = [der["name"] for der in given if der["kind"] == "pv"]
-    fit_to_files(draft, survey.loads, sunny or [f"pv{number + 1}" for number in range(PVS)])
-    table, voltages = design(survey, draft, given)
+    if args.sessions:
+        table, remarks = with_chargers(survey, draft, given)
+    else:
+        fit_to_files(draft, survey.loads, sunny or [f"pv{number + 1}" for number in range(PVS)])
+        table, remarks = design(survey, draft, given)
     map_paths(table, lambda path: _relative(path, out.parent))
     try:
         out.parent.mkdir(parents=True, exist_ok=True)
-        write_atomic(out, _text(table, *voltages).encode())
+        write_atomic(out, (scenario_text(table) if args.sessions else _text(table, remarks)).encode())
     except OSError as error:
         raise InputError(f"{out}: --out: cannot be written ({error.strerror}); name another file") from None
     except UnicodeError:
@@ -120,6 +126,10 @@ def main(args: argparse.Namespace) -> int:
     for role, keys in draft["profiles"].items():
         if "file" in keys and keys.get("normalize"):
             print(f"{Path(keys['file']).name}: {REMARKS[role, 'normalize']}")
+    if args.adopt and "pv" in draft["profiles"] and any(der["kind"] == "pv" for der in survey.devices):
+        remarks.append("the adopted PV has the scenario's sun, and not its own shapes")
+    for remark in remarks:
+        print(_printable(remark))
     print(f"wrote {out}, with {len(table['der'])} DERs\nnext: gridseek run {quote(out)}")
     return 0
 
@@ -128,7 +138,8 @@ def _adopted(devices: Sequence[Document], draft: Document, keeps_sun: bool) -> l
     """Adopted PV follows the network's own shapes, unless the scenario needs a sun of its own."""
     if not devices:
         raise InputError(
-            "--adopt: the network has no PV or storage in service; leave it out, or use --pv-share"
+            "--adopt: the network has no PV or storage in service, and no generator; "
+            "leave it out, or use --pv-share"
         )
     sunny = any(der["kind"] == "pv" for der in devices)
     if sunny and not keeps_sun and draft["profiles"]["pv"] == {"generated": "day"}:
@@ -138,7 +149,7 @@ def _adopted(devices: Sequence[Document], draft: Document, keeps_sun: bool) -> l
 
 
 def _compose(args: argparse.Namespace) -> int:
-    others = ("load", "pv", "adopt", "pv_share", "start", "duration", "set")
+    others = ("load", "pv", "sessions", "adopt", "pv_share", "start", "duration", "set")
     if clashes := [name.replace("_", "-") for name in others if getattr(args, name)]:
         raise InputError(*(f"--{name} does not go with --compose; leave it out" for name in clashes))
     from gridseek.deploy.compose import write_compose
@@ -156,12 +167,11 @@ def _draft(args: argparse.Namespace) -> Document:
 
     profiles = {role: {"file": getattr(args, role)} for role in ROLES if getattr(args, role)}
     draft = {"grid": {"network": args.source}, "profiles": {"pv": {"generated": "day"}} | profiles}
-    draft = resolve(draft, Path())
+    draft = resolve(draft | ({"sessions": {"file": args.sessions}} if args.sessions else {}), Path())
+    tables = ("profiles.load.", "profiles.pv.", *["sessions."] * bool(args.sessions))
     for key, value in options.overrides(args).items():
-        if key not in ("start", "duration") and not key.startswith(("profiles.load.", "profiles.pv.")):
-            raise InputError(
-                f"--set {key}: init takes profiles.load.* and profiles.pv.*; edit the file after"
-            )
+        if key not in ("start", "duration") and not key.startswith(tables):
+            raise InputError(f"--set {key}: init takes {'* and '.join(tables)}*; edit the file after")
         assign(draft, key, value)
     load_scenario(draft | {"der": [{"name": "any", "kind": "pv", "bus": 0, "s_kva": 1}]})
     return draft
@@ -176,21 +186,18 @@ def _relative(path: str, folder: Path) -> str:
         return path
 
 
-def _value(value: Any) -> str:
-    """TOML on one line."""
-    import tomli_w
-
-    if isinstance(value, dict):
-        return "{ " + ", ".join(f"{_value(key)} = {_value(item)}" for key, item in value.items()) + " }"
-    return tomli_w.dumps({"v": value}).removeprefix("v = ").removesuffix("\n")
+def _printable(text: str) -> str:
+    """A bus's name must not end a comment, or steer the terminal."""
+    return "".join(letter if letter.isprintable() else "?" for letter in text)
 
 
-def _text(table: Document, lowest: float, highest: float) -> str:
-    from grid_sim.profiles.source import span
+def _text(table: Document, remarks: list[str]) -> str:
+    from grid_sim.backends import SCRIPTS
+    from grid_sim.tables.source import span
 
     def block(header: str, keys: Document, role: str = "") -> str:
-        remarks = {key: f"  # {remark}" for (owner, key), remark in REMARKS.items() if owner == role}
-        return header + "".join(f"\n{k} = {_value(v)}{remarks.get(k, '')}" for k, v in keys.items()) + "\n"
+        said = {key: f"  # {remark}" for (owner, key), remark in REMARKS.items() if owner == role}
+        return header + "".join(f"\n{k} = {inline(v)}{said.get(k, '')}" for k, v in keys.items()) + "\n"
 
     def time(time_s: float) -> str:
         return clock(time_s).removesuffix(":00")
@@ -199,15 +206,11 @@ def _text(table: Document, lowest: float, highest: float) -> str:
     return TEMPLATE.format(
         start=time(table["start"]),
         duration=span(table["duration"]),
-        network=_value(grid["network"]),
-        head=f"head = {grid['head']}  # the external grids that add up to the head\n"
-        if "head" in grid
-        else "",
-        buses=BUSES[grid["network"].lower().endswith(".dss")],
-        lowest=lowest,
-        highest=highest,
-        v_min_pu=grid["v_min_pu"],
-        v_max_pu=grid["v_max_pu"],
+        grid=block("[grid]", grid, "grid"),
+        remarks="".join(
+            f"# {line}\n" for remark in remarks for line in textwrap.wrap(_printable(remark), 108)
+        ),
+        buses=BUSES[grid["network"].lower().endswith(SCRIPTS)],
         profiles="\n".join(
             block(f"[profiles.{role}]", profiles[role], role) if role in profiles else NO_FILE[role]
             for role in ROLES

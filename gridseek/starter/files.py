@@ -7,9 +7,9 @@ import numpy as np
 
 from grid_sim.backends.seam import Loads
 from grid_sim.profiles import load_profile
-from grid_sim.profiles.dates import DAY_S
 from grid_sim.profiles.opening import open_profile
 from grid_sim.profiles.summary import cover
+from grid_sim.tables.stamps import DAY_S
 from gridseek_common.errors import InputError
 from gridseek_common.scenario.documents import Document
 from gridseek_common.scenario.profile_file import ProfileFile

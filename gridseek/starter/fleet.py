@@ -1,4 +1,8 @@
-"""A first scenario for a network: DERs that suit it, limits that it meets and a reference within reach."""
+"""A first scenario for a network: DERs that suit it, its limits, and a reference within reach.
+
+The network is loaded once. Its feeder gets a trial battery at every site in question, and each DER that is
+chosen is played by the trial at its site.
+"""
 
 import math
 from typing import Any
@@ -7,142 +11,159 @@ import numpy as np
 
 from grid_sim.backends.seam import Survey
 from grid_sim.feeder import Feeder
+from grid_sim.replay import spread_times
+from gridseek.checks.outside import WithoutDers
+from gridseek.starter.limits import choose_limits
 from gridseek_common.errors import InputError
 from gridseek_common.kernels import Array
 from gridseek_common.limits import MAX_DERS
 from gridseek_common.scenario.documents import Document
-from gridseek_common.scenario.schema import Scenario
+from gridseek_common.scenario.schema import Grid, Scenario
 from gridseek_common.units import clock
 
 BATTERIES, PVS = 2, 4
+NAMED = 3  # of the nodes or branches that are outside; `gridseek check` lists more
 BATTERY_SHARE, PV_SHARE = 0.15, 0.05  # of the mean head power, for each device
 LEAST_SIZE = 0.1  # of the load, where the network's own generators bring the head power near zero
 MOST_PU, MOST_PERCENT = 0.02, 40.0  # by which a battery at its rating moves a voltage, and a branch's loading
 OFFSETS = (0.0, 0.3, -0.3, 0.15, -0.15, 0.0)  # the reference's steps, as shares of the batteries' power
 MOST_USED = 0.8  # of the batteries' power and of their room for energy
-LEAST_ROOFTOP_KVA = 4.0
-SAMPLES, SLOW_SAMPLES = 3600, 24
+NUDGE_SHARE, MOST_NUDGE_KW = 0.002, 10.0  # of the load: what a trial injects to find its site's stiffness
+# Power flows over the run: the most of these counts that give so many outputs. Each divides an hour.
+SAMPLED_OUTPUTS, SAMPLES = 300_000, (24, 48, 144, 720, 3600)
 
 
 def rooftops(survey: Survey, share: float) -> list[Document]:
-    """PV on a share of the loads, spread evenly. Each is connected like its load, and as large."""
-    sites = zip(survey.load_sites, survey.loads.nominal_kw.tolist(), strict=False)
-    homes = [(bus, kw) for bus, kw in sites if bus is not None and kw > 0]
+    """PV for a share of the customers, spread evenly. Each is as large as its customer's peak load."""
+    homes = [home for home in survey.customers if home.peak_kw > 0]
     if not homes:
         raise InputError("--pv-share: the network has no load with supply; leave it out")
     count = max(1, round(share * len(homes)))
     chosen = (homes[(2 * n + 1) * len(homes) // (2 * count)] for n in range(count))
     return [
-        {"name": f"pv{number}", "kind": "pv", "bus": bus, "s_kva": _rounded(max(kw, LEAST_ROOFTOP_KVA))}
-        for number, (bus, kw) in enumerate(chosen, 1)
+        {"name": f"pv{number}", "kind": "pv", "bus": home.site, "s_kva": _rounded(home.peak_kw)}
+        for number, home in enumerate(chosen, 1)
     ]
 
 
-def design(survey: Survey, draft: Document, given: list[Document]) -> tuple[Document, tuple[float, float]]:
-    """`draft` with its DERs, head, limits and reference, and the range of the voltages on that reference.
+def design(survey: Survey, draft: Document, given: list[Document]) -> tuple[Document, list[str]]:
+    """`draft` with its DERs, head, limits and reference; and what the user must know of the feeder.
 
     Batteries are added to the DERs that are `given`, and so is some PV if they have none.
     """
+    if len(given) + len(survey.sites) > MAX_DERS:
+        raise InputError(f"{len(given):,} DERs is too near the limit of {MAX_DERS:,}; lower --pv-share")
     table = draft | {"grid": draft["grid"] | survey.grid_keys}
-    fleet = _fleet(survey, table)
-    batteries = [der for der in fleet if "capacity_kwh" in der]
-    table["der"] = (batteries if any(der["kind"] == "pv" for der in given) else fleet) + given
-    if len(table["der"]) > MAX_DERS:
-        raise InputError(f"{len(table['der']):,} DERs is past the limit of {MAX_DERS:,}; lower --pv-share")
-    feeder = _feeder(table)
+    feeder = _trial_feeder(survey, table, given)
     scenario = feeder.scenario
-    count = min(scenario.steps, SLOW_SAMPLES if feeder.backend.slow else SAMPLES)
-    times: Any = scenario.start + np.arange(count) * scenario.steps // count
+    affordable = 0 if feeder.backend.slow else SAMPLED_OUTPUTS // feeder.outputs
+    times = spread_times(
+        scenario, max((count for count in SAMPLES if count <= affordable), default=SAMPLES[0])
+    )
     p_kw = feeder.fleet.uncontrolled_kw(times)
-    free_kw = _flows(feeder, times, p_kw)[:, 0]
+    batteries, sunny = _fleet(survey, feeder, p_kw[0] * [der.replaces is not None for der in scenario.der])
+    if any(der["kind"] == "pv" for der in given):
+        sunny = {}
+    else:
+        names, rated_kw = zip(*((der["name"], der["s_kva"]) for der in sunny.values()), strict=True)
+        p_kw[:, list(sunny)] = feeder.sun_kw(names, np.array(rated_kw, float), times)
+    free_kw = _head_kw(feeder, times, p_kw)
 
     ratings = np.array([der["p_kw"] for der in batteries])
     schedule, needed_kw = _schedule(times, free_kw, ratings.sum())
-    shares = ratings / ratings.sum()
-    p_kw[:, : len(batteries)] = np.outer(needed_kw, shares)
-    drained = (
-        np.where(needed_kw > 0, needed_kw / 0.9, needed_kw * 0.9).cumsum() * scenario.steps / count / 3600
-    )
-    for der, share in zip(batteries, shares, strict=True):
+    hours = scenario.steps / len(times) / 3600
+    drained_kwh = np.where(needed_kw > 0, needed_kw / 0.9, needed_kw * 0.9).cumsum() * hours
+    for der, share in zip(batteries, ratings / ratings.sum(), strict=True):
         der["p_kw"] = _rounded(max(der["p_kw"], share * np.abs(needed_kw).max() / MOST_USED))
         der["s_kva"] = _rounded(1.2 * der["p_kw"])
-        der["capacity_kwh"] = _rounded(max(2 * der["p_kw"], 2 * share * np.abs(drained).max() / MOST_USED))
+        der["capacity_kwh"] = _rounded(
+            max(2 * der["p_kw"], 2 * share * np.abs(drained_kwh).max() / MOST_USED)
+        )
 
-    voltages = _flows(feeder, times, p_kw)[:, 1 + feeder.nodes.scored]
-    lowest, highest = float(voltages[voltages > 0].min()), float(voltages.max())
-    table["grid"]["v_min_pu"] = max(0.5, min(0.95, math.floor(100 * lowest - 0.5) / 100))
-    table["grid"]["v_max_pu"] = min(1.5, max(1.05, math.ceil(100 * highest + 0.5) / 100))
-    return table | {"reference": {"schedule": schedule}}, (lowest, highest)
+    off = WithoutDers(feeder)
+    limits, remarks = choose_limits(off)
+    table["grid"] |= limits
+    if "max_loading_percent" not in limits:
+        table["grid"].pop("default_ratings", None)
+    table |= {"der": [*batteries, *sunny.values(), *given], "reference": {"schedule": schedule}}
+    return table, [*feeder.notes, *remarks, *off.findings(Grid(**table["grid"]), NAMED)]
 
 
-def _feeder(table: Document) -> Feeder:
-    feeder = Feeder(Scenario.model_validate(table))
+def _trial_feeder(survey: Survey, table: Document, given: list[Document]) -> Feeder:
+    """Its first DERs are the trials, in the order of the survey's sites."""
+    trial = {"kind": "battery", "s_kva": 1, "capacity_kwh": 1}
+    trials = [trial | {"name": f"at {bus!r}"[:100], "bus": bus} for bus in survey.sites]
+    rated = table["grid"] | {"max_loading_percent": 100}
+    feeder = Feeder(Scenario.model_validate(table | {"grid": rated, "der": trials + given}), survey)
     feeder.rebuild(feeder.scenario.start)
     return feeder
 
 
-def _fleet(survey: Survey, table: Document) -> list[Document]:
-    """Batteries where the feeder is stiffest, and PV from there out to its weakest end."""
-    buses = survey.sites
-    trial_kva = float(np.clip(np.abs(survey.loads.nominal_kw).sum() / 10, 1, 500))
-    feeder = _feeder(
-        table
-        | {
-            "grid": table["grid"] | {"max_loading_percent": 100},
-            "profiles": {key: value for key, value in table["profiles"].items() if key != "pv"},
-            "der": [
-                {
-                    "name": f"at {bus!r}"[:100],
-                    "kind": "battery",
-                    "bus": bus,
-                    "s_kva": trial_kva,
-                    "capacity_kwh": 1,
-                }
-                for bus in buses
-            ],
-        }
-    )
-    scenario, first_branch = feeder.scenario, 1 + len(feeder.nodes.labels)
-    slopes = np.abs(feeder.slopes(scenario.start)[:, 0])
+def _fleet(survey: Survey, feeder: Feeder, standing_kw: Array) -> tuple[list[Document], dict[int, Document]]:
+    """Batteries where the feeder is stiffest, and by their sites, PV from there out to its weakest end.
+
+    `standing_kw` is what each DER gives in the network as the user has it.
+    """
+    scenario, sites, first_branch = feeder.scenario, survey.sites, 1 + len(feeder.nodes.labels)
+    load_kw = feeder.backend.prepare(scenario.start + np.linspace(0, scenario.steps - 1, 48)[:, None])
+    powers = np.column_stack([standing_kw, np.zeros(len(standing_kw))])
+    outputs, slopes = feeder.solution(0, powers), np.zeros((len(sites), feeder.outputs))
+    nudge_kw = min(NUDGE_SHARE * max(abs(load_kw[0]), 1.0), MOST_NUDGE_KW)
+    if np.isnan(outputs[0]):
+        raise _no_solution(feeder, scenario.start, standing_kw)
+    for at in range(len(sites)):
+        powers[at, 0] = nudge_kw
+        slopes[at] = np.nan_to_num(np.abs(feeder.solution(0, powers) - outputs) / nudge_kw)
+        powers[at, 0] = 0.0
     strain = np.maximum(
         slopes[:, 1:first_branch].max(axis=1) / MOST_PU,
         slopes[:, first_branch:].max(axis=1, initial=0) / MOST_PERCENT,
     )
     room_kw = 1 / np.maximum(strain, 1e-6)
-    heard = [at for at in np.argsort(-room_kw, kind="stable") if slopes[at, 0] > 0.5]
+    heard = [at for at in np.argsort(-room_kw, kind="stable").tolist() if slopes[at, 0] > 0.5]
     if not heard:
         raise InputError(
             "grid.network: power injected at its loads does not reach the external grid; "
             "connect them to it, and let no generator be a slack"
         )
-    load_kw = feeder.backend.prepare(scenario.start + np.linspace(0, scenario.steps - 1, 48)[:, None])
-    size_kw = max(abs(feeder.base[0] + load_kw.mean() - load_kw[0]), LEAST_SIZE * load_kw.mean())
-    size_kw = size_kw if size_kw > 1 else min(1000, room_kw[heard[0]])
+    size_kw = max(abs(outputs[0] + load_kw.mean() - load_kw[0]), LEAST_SIZE * load_kw.mean())
+    size_kw = size_kw if load_kw.any() or size_kw > 1 else min(1000, room_kw[heard[0]])
 
     def der(kind: str, name: str, at: int, key: str, kw: float) -> Document:
-        return {"name": name, "kind": kind, "bus": buses[at], key: _rounded(kw)}
+        return {"name": name, "kind": kind, "bus": sites[at], key: _rounded(kw)}
 
     others = heard[BATTERIES:] or heard
     sunny = dict.fromkeys(others[at] for at in np.linspace(0, len(others) - 1, PVS).round().astype(int))
-    return [
-        der("battery", f"bat{number}", at, "p_kw", kw := min(BATTERY_SHARE * size_kw, room_kw[at]))
-        | {"s_kva": 2 * kw, "capacity_kwh": 1}
+    batteries = [
+        der("battery", f"bat{number}", at, "p_kw", min(BATTERY_SHARE * size_kw, room_kw[at]))
         for number, at in enumerate(heard[:BATTERIES], 1)
-    ] + [
-        der("pv", f"pv{number}", at, "s_kva", min(PV_SHARE * size_kw, room_kw[at] / 2))
-        for number, at in enumerate(sunny, 1)
     ]
+    return batteries, {
+        at: der("pv", f"pv{number}", at, "s_kva", min(PV_SHARE * size_kw, room_kw[at] / 2))
+        for number, at in enumerate(sunny, 1)
+    }
 
 
-def _flows(feeder: Feeder, times: Array, p_kw: Array) -> Array:
-    """The solver's outputs at each time, with the DERs injecting that row of `p_kw`."""
-    rows = feeder.outputs_over(times, p_kw)
-    if (failed := np.isnan(rows[:, 0])).any():
-        raise InputError(
-            f"grid.network: the power flow at {clock(times[failed.argmax()])} does not converge; "
-            "check the units of loads and profiles, or choose another --start"
+def _head_kw(feeder: Feeder, times: Array, p_kw: Array) -> Array:
+    """At each time, with the DERs injecting that row of `p_kw`."""
+    head_kw = feeder.outputs_over(times, p_kw)[:, 0]
+    if (failed := np.isnan(head_kw)).any():
+        raise _no_solution(feeder, times[failed.argmax()], p_kw[failed.argmax()])
+    return head_kw
+
+
+def _no_solution(feeder: Feeder, time_s: float, p_kw: Array) -> InputError:
+    """It blames the DERs only if the power flow has a solution without them."""
+    failure = f"the power flow at {clock(time_s)} does not converge"
+    if np.isnan(feeder.outputs_at(time_s, 0 * p_kw)[0]):
+        return InputError(
+            f"grid.network: {failure}, even without DERs; check the units of loads and profiles, "
+            "or choose another --start"
         )
-    return rows
+    return InputError(
+        f"grid.network: {failure} with the DERs at {p_kw.sum():,.1f} kW, but does without them; "
+        "ask for fewer DERs, or write the scenario by hand with smaller ones"
+    )
 
 
 def _schedule(times: Array, free_kw: Array, power_kw: float) -> tuple[list[list[Any]], Array]:

@@ -13,7 +13,7 @@ from grid_sim.backends.pandapower.networks import own_profiles
 from grid_sim.backends.seam import Loads
 from grid_sim.profiles.series import Series
 from grid_sim.profiles.shares import reactive_power
-from grid_sim.profiles.source import listing
+from grid_sim.tables.source import listing
 from gridseek_common.kernels import Array
 from gridseek_common.scenario.schema import Scenario
 

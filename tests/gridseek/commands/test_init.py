@@ -20,8 +20,8 @@ def init(*arguments, out="scenario.toml"):
     return tomllib.loads(Path(out).read_text("utf-8"))
 
 
-def assert_it_tracks(path="scenario.toml"):
-    result = gridseek.run(path)
+def assert_it_tracks(path="scenario.toml", settings=None):
+    result = gridseek.run(path, set=settings)
     run = result.timeseries
     assert (result.status, run.p0_ref_kw.nunique() > 3) == ("completed", True)
     assert (run.p0_kw - run.p0_ref_kw).abs().quantile(0.95) < 0.02 * np.ptp(run.p0_ref_kw)
@@ -40,9 +40,12 @@ def test_a_network_with_two_heads_runs_as_it_stands_and_tracks():
     assert_it_tracks()
 
 
-def test_a_network_of_four_voltage_levels(shared_data):
+def test_a_network_of_four_voltage_levels(shared_data, capsys):
     init(shared_data / "networks" / "example_3.1.2.json")
-    assert_it_tracks()
+    said = capsys.readouterr().out
+    assert "4 of 56 nodes are below 0.95 pu" in said
+    assert "line LV Line2.1 at 117 %" in said
+    assert_it_tracks(settings={"grid.v_min_pu": 0.9, "grid.max_loading_percent": 130})
 
 
 def test_odd_names_islands_and_a_moved_folder():

@@ -1,1 +1,0 @@
-from grid_sim.tables.source import listing, span  # noqa: F401
