@@ -44,6 +44,7 @@ def main(args: argparse.Namespace) -> int:
     check([args.controller] if args.controller else [])
     names = args.name + (args.more_names.read_text("utf-8").split("\n") if args.more_names else [])
     hello = {"role": "agent", "names": names, "packed": True} | ({} if args.subscribe else {"relay": "raw"})
+    hello["controller"] = Path(args.controller or "").name
     if args.cached:
         start_numba()
     with GridLine(args.connect, key, args.insecure, args.patience, hello, "route", "tick") as line:

@@ -1,129 +1,168 @@
-"""Which limits were broken, and for those that stayed broken: where, and the likely cause.
+"""Which limits stayed broken, and the evidence that the record holds on each. `causes` weighs it.
 
-A limit *stayed broken* if, once the controllers have had five minutes (or half of a shorter run), it was
-clearly broken for a minute in all. Clearly means by 0.001 pu, or by 2 % of a loading or of a limit at the
-head.
+A limit *stayed broken* if, after the cold start, it was clearly broken for a minute in all. Clearly means by
+0.001 pu, or by 2 % of a loading or of a limit at the head.
 """
 
 from collections import defaultdict
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from grid_sim.recording.limits import (
+    LIMITS,
+    VOLTAGES,
+    cold_start_s,
+    excesses,
+    limited_voltages,
+    past_pu,
+)
 from gridseek_common.kernels import Array
 from gridseek_common.scenario.control import needs
 from gridseek_common.scenario.schema import Scenario
-from gridseek_common.store.columns import ACTIVE, HEAD_SLOTS, HOLDING, Steps
+from gridseek_common.store.columns import DEAF, OFF, SAFE, Columns, Steps
 
-GRACE_S, STAYED_S = 300, 60
-CLEARLY_PU, CLEARLY_SHARE = 0.001, 0.02
-FULL = 0.95  # of its rating, from which a device counts as saturated
-TOO_FAST = "the probes are too fast for the hardware; raise control.slot, or try learned"
-LIMITS = {
-    "low": ("The lower voltage limit", "{:.4f} pu"),
-    "high": ("The upper voltage limit", "{:.4f} pu"),
-    "loading": ("The loading limit", "{:.1f} points"),
-    "export": ("The export limit", "{:,.1f} kW"),
-    "import": ("The import limit", "{:,.1f} kW"),
-}
+STAYED_S = 60
+PARTS = 6  # of the run; a broken step of each is kept whole
+NEARLY = 0.05  # of a rating: a device this near to one of its limits is at it
+OWN_SWING = 2.0  # the DERs break a limit themselves if they move this many times as much as sun and load do
+
+
+@dataclass(frozen=True)
+class Breach:
+    limit: str  # a key of `LIMITS`
+    seconds: int
+    worst: float  # the largest excess
+    place: int | None  # the node or the branch that was the worst most often
+    where: str
+    moments: Steps  # broken steps from all over the run, in order of time
+    weights: Array  # the broken seconds that each of them stands for
+    last_s: float  # when it was last broken
+    final: float  # the excess in the last step of the run
+    returns: int  # how often it went from kept to broken
+    swings: int  # how often the DERs' own movement did that
+    spent: float  # the mean share of the steering DERs' rating that had no more help to give
+    absent: Any  # for each DER, whether it had no commands for most of the broken time
 
 
 class Breaches:
     def __init__(self, scenario: Scenario) -> None:
-        self._scenario, self._ratings = scenario, np.array([der.s_kva for der in scenario.der])
-        self._grace_s = min(GRACE_S, scenario.steps // 2)
-        self._layout: Any = {}
-        self.sums: dict[str, Any] = defaultdict(float)  # all that it has seen, by name
-
-    def _excesses(self, steps: Steps) -> dict[str, tuple[Array, Any]]:
-        """For each limit: how far it is broken in each step, and what counts as clearly. NaN without it."""
-        grid, head = self._scenario.grid, steps.several(HEAD_SLOTS)
-        most, exports, imports = (
-            grid.max_loading_percent or np.nan,
-            steps["export_limit_kw"],
-            steps["import_limit_kw"],
+        self._scenario, ders = scenario, scenario.der
+        self._late_s = scenario.start + cold_start_s(scenario)
+        self._ratings, self._rated_kw = np.array([[der.s_kva, der.number("p_kw")] for der in ders]).T
+        self._capacity_kwh = np.array(
+            [own.capacity_kwh if (own := der.storage()) else np.nan for der in ders]
         )
-        least_kw = 0.1 * self._ratings.sum()
-        return {
-            "low": (grid.v_min_pu - steps["lowest_pu"], CLEARLY_PU),
-            "high": (steps["highest_pu"] - grid.v_max_pu, CLEARLY_PU),
-            "loading": (steps["max_loading_percent"] - most, CLEARLY_SHARE * most),
-            "export": (-head.min(axis=1) - exports, CLEARLY_SHARE * np.maximum(np.abs(exports), least_kw)),
-            "import": (head.max(axis=1) - imports, CLEARLY_SHARE * np.maximum(np.abs(imports), least_kw)),
-        }
+        steering = self._ratings * [needs(scenario.controller_of(der)).broadcasts for der in ders]
+        self._steering_share = steering / (steering.sum() or 1.0)
+        self._columns = Columns({"columns": [], "buses": [], "ders": {}})
+        self.sums: dict[str, Any] = defaultdict(float)  # all that it has seen, by name
 
     def add(self, steps: Steps) -> None:
         """Takes only steps that have a solution."""
-        self._layout, excesses, sums = steps.columns.layout, self._excesses(steps), self.sums
-        sums["outside"] += np.count_nonzero(np.any([excess > 0 for excess, _ in excesses.values()], axis=0))
-        late = steps["time_s"] >= self._scenario.start + self._grace_s
-        for limit, (excess, clearly) in excesses.items():
-            if (when := late & (excess > clearly)).any():
-                broken = steps.where(when)
-                apparent = np.hypot(broken.of_ders("p_kw"), broken.of_ders("q_kvar"))
-                steered = np.isin(broken.of_ders("state"), (ACTIVE, HOLDING))
-                sums[f"{limit} steps"] += len(broken)
-                sums[f"{limit} worst"] = max(sums[f"{limit} worst"], excess[when].max())
-                sums[f"{limit} places"] += self._places(limit, broken)
-                for name, share in (("saturated", apparent >= FULL * self._ratings), ("unsteered", ~steered)):
-                    sums[f"{limit} {name}"] += (share @ self._ratings).sum() / self._ratings.sum()
-
-    def _places(self, limit: str, broken: Steps) -> Any:
-        """How often each node, or each branch, was the worst."""
-        if limit == "loading":
-            worst = broken["most_loaded_branch"]
-            return np.bincount(worst[worst >= 0].astype(int), minlength=len(self._layout.get("loaded", [])))
-        if limit not in ("low", "high"):
-            return 0
-        volts = np.nan_to_num(broken.voltages() * (1 if limit == "high" else -1), nan=-np.inf)
-        volts[:, self._layout["head"]] = -np.inf
-        return np.bincount(volts.argmax(axis=1), minlength=volts.shape[1])
-
-    def warnings(self) -> list[str]:
-        found = []
-        for limit, (title, form) in LIMITS.items():
-            count, scored = self.sums[f"{limit} steps"], self._scenario.steps - self._grace_s
-            if count >= min(STAYED_S, scored):
-                place, node = self._where(limit)
-                found.append(
-                    f"{title} stayed broken for {count:,.0f} s{place}, by up to "
-                    f"{form.format(self.sums[f'{limit} worst'])}. Likely cause: {self._cause(limit, node)}."
+        self._columns, found = steps.columns, excesses(self._scenario, steps)
+        self.sums["outside"] += np.count_nonzero(np.any([excess > 0 for excess, _ in found.values()], axis=0))
+        if not len(steps):
+            return
+        late = steps["time_s"] >= self._late_s
+        for limit, (excess, clearly) in found.items():
+            broken = excess > clearly
+            returns = self._returns(limit, excess, broken) & late
+            self.sums[f"{limit} final"] = excess[-1]
+            if (when := late & broken).any():
+                self._add_broken(limit, steps.where(when), excess[when])
+                self.sums[f"{limit} returns"] += np.count_nonzero(returns)
+                self.sums[f"{limit} swings"] += np.count_nonzero(
+                    self._self_made(steps, np.flatnonzero(returns))
                 )
-        if self._too_fast() and not any(TOO_FAST in text for text in found):
-            found.append(f"The controller can hardly steer: {TOO_FAST}.")
-        return found
+        self.sums["previous"] = steps.values[-1].copy()
 
-    def _too_fast(self) -> bool:
-        scenario = self._scenario
-        sheets = [
-            scenario.datasheet_of(der)
-            for der in scenario.der
-            if needs(scenario.controller_of(der)).fixed_steps
+    def _returns(self, limit: str, excess: Array, broken: Any) -> Any:
+        """The steps in which a limit is clearly broken for the first time since it was last kept."""
+        states = np.append(self.sums[f"{limit} state"], np.where(broken, 1, np.where(excess > 0, 0, -1)))
+        latest = states[np.maximum.accumulate(np.where(states != 0, np.arange(len(states)), 0))]
+        self.sums[f"{limit} state"] = float(latest[-1])
+        return broken & (latest[:-1] < 0)
+
+    def _self_made(self, steps: Steps, rows: Any) -> Any:
+        """For each of these rows: whether the DERs moved into it by themselves, and not with sun or load."""
+        now, before = steps.where(rows), steps.where(rows - 1)
+        before.values[rows == 0] = self.sums.get("previous", steps.values[0])
+        p, q, sun = (
+            np.nan_to_num(now.of_ders(column) - before.of_ders(column))
+            for column in ("p_kw", "q_kvar", "available_kw")
+        )
+        own_p = np.minimum(np.abs(p), np.abs(p - sun))
+        others = np.abs(np.nan_to_num([now[name] - before[name] for name in ("load_kw", "p0_ref_kw")]))
+        outside = (np.abs(p) - own_p).sum(axis=1) + others.sum(axis=0)
+        return (own_p + np.abs(q)).sum(axis=1) > OWN_SWING * outside
+
+    def _add_broken(self, limit: str, broken: Steps, excess: Array) -> None:
+        sums, time_s = self.sums, broken["time_s"]
+        sums[f"{limit} steps"] += len(broken)
+        sums[f"{limit} worst"] = max(sums[f"{limit} worst"], excess.max())
+        sums[f"{limit} last"] = time_s[-1]
+        sums[f"{limit} spent"] += (self._spent(limit, broken) @ self._steering_share).sum()
+        sums[f"{limit} absent"] += np.isin(broken.of_ders("state"), (SAFE, DEAF)).sum(axis=0)
+        if limit in VOLTAGES or limit == "loading":
+            count = len(self._columns.nodes if limit in VOLTAGES else self._columns.layout.get("loaded", []))
+            places = worst_places(self._scenario, limit, broken)
+            sums[f"{limit} places"] += np.bincount(places[places >= 0], minlength=count)
+        parts = (
+            ((time_s - self._scenario.start) * PARTS // self._scenario.steps).astype(int).clip(0, PARTS - 1)
+        )
+        sums[f"{limit} weights"] += np.bincount(parts, minlength=PARTS)
+        for part in np.unique(parts).tolist():
+            sums[f"{limit} moment {part}"] = broken.values[np.flatnonzero(parts == part)[-1]].copy()
+
+    def _spent(self, limit: str, broken: Steps) -> Any:
+        """By step and DER: whether it gives all the help that it has. Reactive power helps only a voltage."""
+        needed = LIMITS[limit].needs or np.sign(broken["p0_kw"])[:, None]
+        p, q, little = broken.of_ders("p_kw"), broken.of_ders("q_kvar"), NEARLY * self._ratings
+        at_rating = (np.hypot(p, q) >= self._ratings - little) & (needed * p > -little)
+        if limit in VOLTAGES:
+            return (at_rating & (needed * q > -little)) | (broken.of_ders("state") == OFF)
+        available_kw, charge = broken.of_ders("available_kw"), broken.of_ders("soc_kwh") / self._capacity_kwh
+        only_draws = np.isnan(available_kw) & np.isnan(self._capacity_kwh)
+        gives_all = (p >= available_kw - little) | (charge < NEARLY / 5) | (only_draws & (p > -little))
+        takes_all = (np.isfinite(available_kw) & (p < little)) | (charge > 1 - NEARLY / 5)
+        at_power = needed * p >= (1 - NEARLY) * self._rated_kw
+        return at_power | np.where(needed > 0, gives_all, takes_all) | (broken.of_ders("state") == OFF)
+
+    def stayed(self) -> list[Breach]:
+        judged_s = self._scenario.steps - cold_start_s(self._scenario)
+        return [
+            self._breach(limit) for limit in LIMITS if self.sums[f"{limit} steps"] >= min(STAYED_S, judged_s)
         ]
-        meters_s, slot_s = scenario.metering().every_s, scenario.control.slot or 1 / 3
-        return any(max(s.q_response_s, s.p_response_s, s.setpoint_every_s, meters_s) > slot_s for s in sheets)
 
-    def _where(self, limit: str) -> tuple[str, int | None]:
-        places = self.sums[f"{limit} places"]
-        if limit in ("low", "high"):
-            return f", mostly at bus {self._layout['buses'][np.argmax(places)]}", int(np.argmax(places))
-        return f", mostly at {self._layout['loaded'][np.argmax(places)]}" if np.any(places) else "", None
+    def _breach(self, limit: str) -> Breach:
+        """A checkpoint of an earlier release has only the seconds, the worst excess and the places."""
+        sums, layout, seconds = self.sums, self._columns.layout, int(self.sums[f"{limit} steps"])
+        place = int(np.argmax(sums[f"{limit} places"])) if np.any(sums[f"{limit} places"]) else None
+        names = layout.get("buses" if limit in VOLTAGES else "loaded", [])
+        parts = [part for part in range(PARTS) if f"{limit} moment {part}" in sums]
+        rows = np.reshape([sums[f"{limit} moment {part}"] for part in parts], (-1, len(self._columns.names)))
+        return Breach(
+            limit=limit,
+            seconds=seconds,
+            worst=float(sums[f"{limit} worst"]),
+            place=place,
+            where="head" if place is None else names[place],
+            moments=Steps(rows, self._columns),
+            weights=np.array([sums[f"{limit} weights"][part] for part in parts], float),
+            last_s=sums[f"{limit} last"],
+            final=sums[f"{limit} final"],
+            returns=int(sums[f"{limit} returns"]),
+            swings=int(sums[f"{limit} swings"]),
+            spent=sums[f"{limit} spent"] / seconds,
+            absent=sums[f"{limit} absent"] + np.zeros(len(self._ratings)) > seconds / 2,
+        )
 
-    def _cause(self, limit: str, node: int | None) -> str:
-        scenario, count = self._scenario, self.sums[f"{limit} steps"]
-        lines = [needs(scenario.controller_of(der)) for der in scenario.der]
-        if not any(line.broadcasts for line in lines):
-            return "no controller of this run hears the feeder's limits; try learned"
-        if node is not None and not scenario.grid.voltage_control:
-            return "grid.voltage_control is off"
-        if node is not None and node in self._layout.get("unmetered", ()):
-            return "there is no meter there; add that bus to control.buses"
-        if self.sums[f"{limit} unsteered"] > count / 2:
-            return "most devices had no commands; see the links"
-        if self._too_fast():
-            return TOO_FAST
-        if self.sums[f"{limit} saturated"] > count / 2:
-            return "the devices are saturated; add or enlarge some"
-        if any(line.fixed_steps for line in lines):
-            return "the probes and fixed steps of two-point swing too far for this feeder; try learned"
-        return "the devices that could help are saturated, or there are none; add or enlarge some"
+
+def worst_places(scenario: Scenario, limit: str, steps: Steps) -> Any:
+    """For each step, the worst node or branch. -1 for a limit at the head."""
+    if limit in VOLTAGES:
+        return past_pu(scenario, limit, limited_voltages(steps)).argmax(axis=1)
+    branches = steps["most_loaded_branch"] if limit == "loading" else np.full(len(steps), np.nan)
+    return np.nan_to_num(branches, nan=-1).astype(int)

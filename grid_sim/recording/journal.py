@@ -6,6 +6,7 @@ from typing import Any, BinaryIO
 
 from grid_sim.core import Simulator
 from grid_sim.recording import tables
+from grid_sim.recording.exposure import Exposure
 from grid_sim.recording.metrics import Tally
 from gridseek_common.links.faults import BLOCK
 from gridseek_common.store import folder as files
@@ -32,8 +33,14 @@ class Journal:
         )
         self._written = self._scored = grid.step
         self._tally = Tally(grid.scenario) if layout.get("partial") else None
+        # It must have seen every step, and a checkpoint of an earlier release has none.
+        self.exposure = (
+            Exposure(grid.scenario) if self._tally and (not scored or "exposure" in scored) else None
+        )
         if self._tally and scored:
             self._tally.restore(scored)
+        if self.exposure and scored:
+            self.exposure.restore(scored["exposure"])
         file.truncate(self._place_of(grid.step))
 
     def _place_of(self, step: int) -> int:
@@ -56,10 +63,17 @@ class Journal:
 
     def running_tally(self) -> Tally | None:
         if self._tally and self._scored < self._grid.step:
-            self._tally.add(self._since(self._scored))
+            self._tally.add(steps := self._since(self._scored))
+            if self.exposure:
+                self.exposure.add(steps)
             self._scored = self._grid.step
         return self._tally
 
-    def metrics(self, folder: Path) -> dict[str, Any]:
-        tally = self.running_tally()
-        return tally.metrics() if tally else tables.score_journal(folder, self._grid.scenario, self.columns)
+    def snapshot(self) -> dict[str, Any] | None:
+        """What was scored as it came, for the constructor's `scored`."""
+        if not (tally := self.running_tally()):
+            return None
+        return tally.snapshot() | ({"exposure": self.exposure.snapshot()} if self.exposure else {})
+
+    def tally(self, folder: Path) -> Tally:
+        return self.running_tally() or tables.tally_of(folder, self._grid.scenario, self.columns)

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from grid_sim.recording.breaches import Breaches
+from grid_sim.recording.causes import explained
 from gridseek_common.devices.kinds import KINDS, by_kind
 from gridseek_common.kernels import Array
 from gridseek_common.messages import NOMINAL
@@ -23,6 +24,7 @@ JUMP_SHARE = 0.02  # a larger change of the reference within a second is a step
 SETTLED_SHARE = 0.1  # a step has settled once the error stays below this share of it...
 SETTLED_FOR = 10  # ...for this many seconds
 FAIR_CHANCE = 60  # seconds
+KWH_DIGITS = 6  # beyond these, a sum depends on the batches in which its steps came
 NETWORKS_OWN = {  # columns that some back ends record, and the metric that is the largest value of each
     "unbalance_percent": "max_unbalance_percent",
     "tap_operations": "tap_operations",
@@ -61,6 +63,7 @@ class Tally:
         reference = steps["p0_ref_kw"]
         error = steps.several(HEAD_SLOTS) - reference[:, None]
         scale = np.maximum(np.abs(reference), np.maximum(LEAST_REFERENCE * np.abs(steps["load_kw"]), 0.1))
+        self._sums["losses"] += steps["losses_kw"].sum()
         self._sums["square"] += (error**2).sum(axis=0)
         self._sums["relative"] += ((error / scale[:, None]) ** 2).sum(axis=0)
         self._sums["violation"] += np.array(
@@ -91,6 +94,8 @@ class Tally:
         for weights, values in zip(self._costs, (p, q, away), strict=True):
             sums["cost"] += weights @ np.einsum("tis,tis->i", values, values) / 3
         sums["reactive"] += np.abs(q).sum() / 3
+        sums["available"] += (available_kw := steps.of_ders("available_kw")).sum(axis=0)  # NaN without sun
+        sums["curtailed"] += (available_kw - p.mean(axis=2)).sum(axis=0)
         sums["age"] += age.sum(axis=0)
         sums["unmet"] += steps.of_ders("unmet_kwh").sum(axis=0)  # NaN for a kind without that column
         sums["states"] += np.array([(state == code).sum(axis=0) for code in range(len(STATES))])
@@ -147,12 +152,33 @@ class Tally:
                     for name, value in state[key].items()
                 }
             )
+        for name in ("losses", "available", "curtailed"):  # an earlier release did not count these
+            self._sums[name] += 0.0 if name in state["sums"] else math.nan
         self._steps, self._solved, settling = state["steps"], state["solved"], state["settling"]
         self._last_reference, self._settling_s = settling["reference"], settling["times"]
         self._jump, self._calm_since = settling["jump"] and tuple(settling["jump"]), settling["calm"]
 
-    def metrics(self) -> dict[str, Any]:
-        """A figure that does not exist, such as NRMSE without a reference, is None."""
+    def _of_der(self, i: int) -> dict[str, Any]:
+        sums = self._sums
+        own = {
+            "mean_age_s": float(sums["age"][i] / self._steps),
+            "max_age_s": float(self._most["age"][i]),
+            "steps_by_state": dict(zip(STATES, map(int, sums["states"][:, i]), strict=True)),
+        }
+        if math.isfinite(sums["unmet"][i]):
+            own["unmet_kwh"] = float(sums["unmet"][i])
+        for name in ("available", "curtailed") if np.ndim(sums["available"]) else ():
+            if self._scenario.der[i].curtails and math.isfinite(sums[name][i]):
+                own[f"{name}_kwh"] = round(max(0.0, float(sums[name][i]) / 3600), KWH_DIGITS)
+        return own
+
+    def metrics(self, ended: bool = True, drivers: Mapping[str, str] | None = None) -> dict[str, Any]:
+        """A figure that does not exist, such as NRMSE without a reference, is None.
+
+        Args:
+            ended: Whether the run has reached its end. Only then are the causes of breaches looked for.
+            drivers: By DER, the controller that its agent ran, where that is not the scenario's.
+        """
         sums, most, solved = self._sums, defaultdict(lambda: math.nan, self._most), self._solved or math.nan
         steps = self._steps or math.nan
         square, relative = (sums[name] * np.ones(3) / solved for name in ("square", "relative"))
@@ -174,6 +200,7 @@ class Tally:
             **{metric: most[name] for name, metric in NETWORKS_OWN.items()},
             "settling_s": np.mean(settling) if settling else math.nan,
             **{name: max(0.0, kwh) for name, kwh in self._energies.items()},
+            "losses_kwh": sums["losses"] / 3600 if self._solved else math.nan,
             "reactive_kvarh": sums["reactive"] / 3600,
             "cost": tracking + sums["cost"] / steps,
             "mean_dual_spread": sums["dual_spread"] / steps,
@@ -181,14 +208,9 @@ class Tally:
             "max_lag_s": most["lag"],
         }
         agents = {
-            der.name: {
-                "mean_age_s": float(sums["age"][i] / steps),
-                "max_age_s": float(most["age"][i]),
-                "steps_by_state": dict(zip(STATES, map(int, sums["states"][:, i]), strict=True)),
-            }
-            | ({"unmet_kwh": float(sums["unmet"][i])} if math.isfinite(sums["unmet"][i]) else {})
-            for i, der in enumerate(self._scenario.der if self._steps else [])
+            der.name: self._of_der(i) for i, der in enumerate(self._scenario.der if self._steps else [])
         }
         finite = {name: float(value) if math.isfinite(value) else None for name, value in figures.items()}
         counts = {"steps": self._steps, "failed_steps": self._steps - self._solved}
-        return counts | finite | {"warnings": self._breaches.warnings(), "agents": agents}
+        breaches = explained(self._scenario, self._breaches.stayed(), ended, drivers or {})
+        return counts | finite | breaches | {"agents": agents}

@@ -56,6 +56,7 @@ def layout_of(feeder: Feeder, limits: Sequence[str]) -> dict[str, Any]:
         "unmetered": np.setdiff1d(feeder.nodes.scored, feeder.nodes.metered).tolist(),
         "loaded": backend.branches,
         "head": backend.head,
+        "sources": np.setdiff1d(np.arange(len(feeder.nodes.labels)), feeder.nodes.scored).tolist(),
         "ders": {der.name: place.nodes[0] for der, place in zip(ders, backend.connections, strict=True)},
     }
 

@@ -4,12 +4,13 @@ import dataclasses
 import functools
 import logging
 import os
+import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from importlib.metadata import PackageNotFoundError, version
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any
 
 import msgpack
@@ -33,7 +34,8 @@ from gridseek_common.units import clock
 log = logging.getLogger("gridseek")
 WARM_UP_STEPS = 2  # kernels compile in these, so no clock or rate counts them
 FLUSH_EVERY_S = 0.25  # of wall time: the most that a kill can cost
-MAX_INCIDENTS, MAX_NOTES = 10_000, 100
+MAX_INCIDENTS, MAX_NOTES, MAX_DRIVERS = 10_000, 100, 4
+OUTSIDE = "an outside agent"
 PACKAGES = ("gridseek", "numpy", "scipy", "numba", "pandapower", "pandas", "pyzmq", "msgpack", "pydantic")
 
 
@@ -59,6 +61,10 @@ class Session:
             self.members: dict[str, Any] = {"coordinator": None, "agents": {}}  # their last known states
             self.incidents: list[dict[str, Any]] = []
             self.notes: list[str] = []  # on the members, beside the feeder's
+            self._drivers: dict[
+                str, list[str]
+            ] = {}  # by DER, the controllers of the agents that held its seat
+            self._ders = {der.name: der for der in self.scenario.der}
             self._checkpoints = CheckpointFile(folder)
             self._scored: dict[str, Any] | None = None
             self.resumed = self._resume()
@@ -85,6 +91,7 @@ class Session:
         self._pace = Pace(self.scenario.membership.checkpoint_every, len(self.scenario.der), self._now)
 
     def __enter__(self) -> "Session":
+        self._threads.add(threading.get_ident())
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -94,6 +101,8 @@ class Session:
     def _log_to_file(self, undo: ExitStack) -> None:
         handler = _Log(self.folder / files.LOG, encoding="utf-8", errors="backslashreplace")
         handler.setFormatter(logging.Formatter("%(asctime)s %(message)s"))
+        self._threads = {threading.get_ident()}  # runs in other threads have logs of their own
+        handler.addFilter(lambda record: record.thread in self._threads)
         log.addHandler(handler)
         undo.callback(handler.close)
         undo.callback(log.removeHandler, handler)
@@ -113,11 +122,10 @@ class Session:
         if self.resumed:
             return files.read_json(self.folder / files.LAYOUT)
         feeder = self.grid.feeder
-        sources = sorted(set(range(len(feeder.nodes.labels))) - set(feeder.nodes.scored.tolist()))
         return (
             chosen(self.grid.layout, feeder)
             | dataclasses.asdict(feeder.backend.drawing())
-            | {"sources": sources}
+            | {"customers": feeder.backend.customers()}
         )
 
     def advance(self, lag_s: float = 0.0) -> Measurement:
@@ -139,6 +147,22 @@ class Session:
         if len(self.incidents) < MAX_INCIDENTS:
             log.log(level, "%s: %s %s", clock(self.grid.time_s), who, what)
             self.incidents.append({"time_s": self.grid.time_s, "who": who, "what": what})
+
+    def seated(self, ders: Sequence[str], controller: str | None) -> None:
+        """An agent has joined for these DERs. `controller` is "" for the scenario's, and None if unsaid."""
+        for der in map(self._ders.__getitem__, ders):
+            name = OUTSIDE if controller is None else controller or self.scenario.controller_of(der)
+            if (name := PurePath(name).name[:100]) not in (known := self._drivers.setdefault(der.name, [])):
+                known[MAX_DRIVERS - 1 :] = [name]
+
+    def _name_drivers(self, agents: dict[str, Any]) -> None:
+        """None for a device that never followed a plan."""
+        for der in self.scenario.der if agents else ():
+            states = agents[der.name]["steps_by_state"]
+            names = self._drivers.get(der.name) or [PurePath(self.scenario.controller_of(der)).name]
+            agents[der.name]["controller"] = (
+                ", then ".join(names) if states["active"] + states["holding"] else None
+            )
 
     def note(self, text: str) -> None:
         if text not in self.notes and len(self.notes) < MAX_NOTES:
@@ -172,10 +196,11 @@ class Session:
         began, tally = time.monotonic(), self._journal.running_tally()
         if tally:
             with self._writing_to(files.METRICS):
-                files.write_json(self.folder / files.METRICS, {"status": "running"} | tally.metrics())
+                files.write_json(self.folder / files.METRICS, {"status": "running"} | tally.metrics(False))
         state = msgpack.packb(
             {"grid": self.grid.snapshot(), "members": self.members}
-            | {"incidents": self.incidents, "notes": self.notes, "tally": tally and tally.snapshot()}
+            | {"incidents": self.incidents, "notes": self.notes, "tally": self._journal.snapshot()}
+            | {"drivers": self._drivers}
         )
         self._writing = self._writer.submit(self._write, state, began)
 
@@ -204,6 +229,7 @@ class Session:
             ) from None
         self.members, self.incidents = state["members"], state["incidents"]
         self.notes, self._scored = state.get("notes", []), state.get("tally")
+        self._drivers = state.get("drivers", {})
         self.incident("the run", "resumed from its checkpoint", logging.INFO)
         return True
 
@@ -216,7 +242,11 @@ class Session:
             self._writer.shutdown()
             if grid.collapse:
                 status, reason = "collapsed", grid.collapse
-            metrics = self._journal.metrics(self.folder)
+            drivers = {der: names[-1] for der, names in self._drivers.items()}
+            metrics = self._journal.tally(self.folder).metrics(status in ("completed", "collapsed"), drivers)
+            self._name_drivers(metrics["agents"])
+            if self._journal.exposure:
+                files.write_json(self.folder / files.EXPOSURE, self._journal.exposure.snapshot())
             for own, links in zip(metrics["agents"].values(), grid.links(), strict=False):
                 own |= links
             metrics = {"status": status, "reason": reason} | metrics | more

@@ -19,13 +19,12 @@ def as_batch(rows: Array, columns: list[str]) -> Any:
     return pa.RecordBatch.from_arrays(list(np.ascontiguousarray(rows.T)), names=columns)
 
 
-def score_journal(folder: Path, scenario: Scenario, columns: Columns) -> dict[str, Any]:
-    if columns.layout.get("partial"):
-        return {}  # metrics.json has those of the last checkpoint
+def tally_of(folder: Path, scenario: Scenario, columns: Columns) -> Tally:
+    """Of a journal that has every step and column."""
     tally = Tally(scenario)
     for rows in files.journal_rows(folder, len(columns.names)):
         tally.add(Steps(rows, columns))
-    return tally.metrics()
+    return tally
 
 
 def write_timeseries(folder: Path, columns: list[str]) -> None:

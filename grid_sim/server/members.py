@@ -164,9 +164,11 @@ class Members:
         member.packed = hello.get("packed", False)
         self.by_identity[identity] = member
         self.seats |= dict.fromkeys(seats, member)
-        grid, states = self._session.grid, self._session.members
+        grid, states, folder = self._session.grid, self._session.members, self._session.folder
         if role == "agent":
             self.agents.append(member)
+            said = hello.get("controller")
+            self._session.seated(names, said and wire.printable(said))
             parts = [
                 (welcome.split(grid.agent_configs[row]), states["agents"].get(name))
                 for row, name in zip(rows, names, strict=True)
@@ -174,7 +176,9 @@ class Members:
         elif role == "coordinator":
             parts = [(welcome.split(grid.coordinator_config), states["coordinator"])]
         else:
-            parts = [({"config": {"folder": self._session.folder.name}}, None)]
+            parts = [
+                ({"config": {"folder": folder.name, "path": wire.printable(str(folder.resolve()))}}, None)
+            ]
         for part, (config, state) in enumerate(parts):
             self.send(identity, self._welcome | config | {"part": part, "state": state})
         if coordinator := self.seats.get("coordinator"):

@@ -94,6 +94,7 @@ def _simulate(scenario: Scenario, reading: Reading | None) -> Row:
     metrics = tally.metrics()
     agents, scored = metrics.pop("agents").values(), metrics["steps"] - metrics["failed_steps"]
     del metrics["max_lag_s"]  # only a real-time run lags
+    del metrics["breaches"]  # a row holds no lists; the warnings say the same
     warning = " ".join(metrics.pop("warnings"))
     row = _verdict(grid, metrics) | {"warning": warning} | metrics
     row["ripple_kw"] = (swing / scored) ** 0.5 / 2 if scored else None

@@ -18,10 +18,11 @@ from gridseek_common.store.columns import Columns, Steps
 def metrics_of(folder: Path) -> dict[str, Any]:
     """Those of metrics.json. For a run that has not written them, those of its steps so far."""
     metrics = files.read_json(folder / files.METRICS)
-    if "versions" not in metrics and has_begun(folder):
-        from grid_sim.recording.tables import score_journal
+    # For a smaller record, metrics.json has those of the last checkpoint.
+    if "versions" not in metrics and has_begun(folder) and not (layout := layout_of(folder)).get("partial"):
+        from grid_sim.recording.tables import tally_of
 
-        metrics |= score_journal(folder, scenario_of(folder), Columns(layout_of(folder)))
+        metrics |= tally_of(folder, scenario_of(folder), Columns(layout)).metrics(ended=False)
     if metrics.get("status") == "running":
         metrics |= {"status": "unfinished", "reason": "the run was killed, or is still going"}
     return metrics

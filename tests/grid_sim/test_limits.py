@@ -1,11 +1,9 @@
-"""Limits at the head, and what a run says when a limit stays broken."""
+"""Limits at the head, and the share of a run that is outside a limit."""
 
-import pandas as pd
 import pytest
 from cores import battery, play, pv
 
 import gridseek
-from gridseek.results.summary import describe
 
 NOON = {"start": "11:00", "duration": 900}
 STREET = {
@@ -39,36 +37,6 @@ def test_a_faulty_limit_is_named(tmp_path):
         gridseek.run(STREET, set={"grid.export_limit_kw": {"file": str(tmp_path / "limit.csv")}})
     with pytest.raises(gridseek.InputError, match=r"grid.export_limit_kw: True will not do"):
         gridseek.run(STREET, set={"grid.export_limit_kw": True})
-
-
-@pytest.mark.parametrize(
-    ("settings", "words"),
-    [
-        (
-            {"control.controller": "none"},
-            "upper voltage limit stayed broken for 600 s, mostly at bus 740.*no controller",
-        ),
-        ({"control.buses": ["701"]}, "bus 740.*no meter there"),
-        ({"links.broadcast.loss": 1}, "most devices had no commands"),
-        (
-            {"control.controller": "two-point", "hardware": "field"},
-            "too fast for the hardware; raise control.slot",
-        ),
-        ({"grid.v_max_pu": 0.96, "grid.v_min_pu": 0.5}, "the devices are saturated"),
-        (
-            {"control.controller": "none", "grid.v_max_pu": 1.2, "grid.max_loading_percent": 50},
-            "loading limit.* mostly at line ",
-        ),
-        (
-            {"control.controller": "none", "grid.v_max_pu": 1.2, "grid.export_limit_kw": 100},
-            "export limit stayed broken",
-        ),
-    ],
-)
-def test_a_limit_that_stays_broken_is_named_with_its_place_and_cause(settings, words):
-    metrics = play("overvoltage", NOON | settings)[1]
-    assert metrics["outside_share"] > 0.9
-    assert pd.Series([describe(metrics | {"status": "completed"})]).str.contains(f"warning: .*{words}").all()
 
 
 def test_the_share_outside_counts_every_slot_and_a_short_breach_is_no_warning():

@@ -25,7 +25,8 @@ JOURNAL, CHECKPOINT, LOG, REPORT, FIGURES = (
     "report.html",
     "figures",
 )
-_OURS = (SCENARIO, METRICS, LAYOUT, TIMESERIES, JOURNAL, CHECKPOINT, REPORT, FIGURES, "inputs")
+EXPOSURE = "exposure.json"
+_OURS = (SCENARIO, METRICS, LAYOUT, TIMESERIES, EXPOSURE, JOURNAL, CHECKPOINT, REPORT, FIGURES, "inputs")
 JOURNAL_HEADER = b"gridseek steps 1"  # then float64 rows, in the columns that the layout lists
 
 

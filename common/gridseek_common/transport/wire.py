@@ -39,6 +39,7 @@ class Hello(TypedDict):
     address: NotRequired[Text]
     relay: NotRequired[Literal["raw", "faulted"]]
     packed: NotRequired[bool]
+    controller: NotRequired[Text]
 
 
 @_strict
