@@ -55,14 +55,12 @@ class Conditions:
         profiles = [summary for _, summary in self.files.values()]
         stays, self.sites, notes = cars_of(ders, self.scenario, profiles)
         for site in self.sites:
-            self._note(site.source)
+            self._note(site.source, [*profiles, site.sessions.summary()])
         self._backend.notes += notes
         return stays
 
-    def _note(self, source: Source) -> None:
-        """Pass on a file's warnings, and any about the dates of the files so far."""
-        summaries = [summary for _, summary in self.files.values()]
-        summaries += [site.sessions.summary() for site in self.sites]
+    def _note(self, source: Source, summaries: list[Summary]) -> None:
+        """Pass on a file's warnings, and any about the dates of these files."""
         notes = self._backend.notes
         notes += [note.replace(str(source.path), source.path.name) for note in source.warnings]
         notes += [note for note in date_warnings(summaries) if note not in notes]
@@ -119,5 +117,5 @@ class Conditions:
             spec, role, field, names, nominal_kw, scenario.start, scenario.duration, plausible_kw
         )
         self.files[field] = series, summary
-        self._note(summary.source)
+        self._note(summary.source, [each for _, each in self.files.values()])
         return series

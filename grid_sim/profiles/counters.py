@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from grid_sim.profiles.sequence import times_of, unwrap
-from grid_sim.tables.cells import fold, time_unit_s, words
+from grid_sim.tables.cells import UNIT_S, fold, time_unit_s, words
 from grid_sim.tables.numbers import numbers
 from grid_sim.tables.source import quote
 from grid_sim.tables.stamps import COMMON_YEAR, DAY_S, Readings, Stamps, epoch_of, read_columns, read_stamps
@@ -202,10 +202,12 @@ def _ordinal_dates(table: Table, columns: list[int]) -> Stamps:
 
 def _from_counter(table: Table, column: int) -> Array:
     source, step, values = table.source, table.source.spec.step, _complete(table, column)
+    if source.spec.time_unit:
+        return values * UNIT_S[source.spec.time_unit]
     if step is None or np.abs(values).max() > 1e8:
         raise source.error(
-            f"the numbers in {quote(table.name(column))} do not say what time they are; set "
-            f"{source.key('step')} to the time between rows, or {source.key('time_format')} if they are dates"
+            f"the numbers in {quote(table.name(column))} do not say what time they are; if they count the "
+            f"rows, set {source.key('step')}; else set {source.time_units()}, or {source.key('time_format')}"
         )
     stride = usual_step(values) or 1.0
     if stride == step != 1:

@@ -92,8 +92,8 @@ def _counts(table: Table, column: int) -> bool:
 
 def _is_spreadsheet_time(table: Table, column: int) -> bool:
     """Seconds of the day have the same size, so it takes the name "date" or steps of at most an hour."""
-    header = table.headers[column]
-    if table.source.spec.step or time_unit_s(header) or epoch_of(table.columns[column]) != "spreadsheet":
+    header, spec = table.headers[column], table.source.spec
+    if spec.step or spec.time_unit or time_unit_s(header) or epoch_of(table.columns[column]) != "spreadsheet":
         return False
     step_days = counters.usual_step(numbers(table, column, strict=False)) or 1.0
     return "date" in words(header) or step_days < 1 / 23

@@ -171,11 +171,11 @@ def cars_of(
                 spec = _keys_of(der, scenario)
                 by_table[spec.model_dump_json(exclude={"charger"})].append((der, spec))
     sites: list[Site] = []
+    calendar = list(others)  # the first table sets that of the rest, unless a profile does
     for members in by_table.values():
         with collect(problems):
-            sites.append(
-                _site(members, scenario, [*others, *(site.sessions.summary() for site in sites)], stays)
-            )
+            sites.append(_site(members, scenario, calendar, stays))
+            calendar += [sites[0].sessions.summary()] if len(sites) == 1 else []
     if problems:
         raise InputError(*problems)
     return [stays[der.name] for der in ders], sites, list(_out_of_reach(ders, stays))

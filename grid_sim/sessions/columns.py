@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyarrow.compute as pc
 
-from grid_sim.tables.cells import is_label_name, time_unit_s, words
+from grid_sim.tables.cells import UNIT_S, is_label_name, time_unit_s, words
 from grid_sim.tables.numbers import numbers
 from grid_sim.tables.source import listing, quote
 from grid_sim.tables.stamps import DAY_S, Readings, Stamps, epoch_of, form_of, read_columns
@@ -28,7 +28,6 @@ _NAMES = {  # patterns for the words of a header
 }
 _NOT_DELIVERED = r"\b(?:capacity|request|cumul|car|battery|per|price|cost|start|stop|max)"
 _WISHED = r"\b(?:request|estimat|expect|planned)"
-_UNIT_S = {"s": 1.0, "min": 60.0, "h": 3600.0}
 _NEARLY_ALL, _LONG_STAY_S = 0.9, 7 * DAY_S
 _SAMPLE = 200  # rows on which a guess is tried
 
@@ -69,7 +68,7 @@ def find_columns(table: Table, spec: SessionFile, wanted: Collection[str]) -> Co
     arrive = arrive or _one(table, points, "arrive") or _one(table, moments, "arrive")
     if duration is None:
         depart = depart or _one(table, points, "depart")
-        duration = _longest(sample, spec, [c for c in durations if c not in arrive + depart], bool(depart))
+        duration = _longest(sample, [c for c in durations if c not in arrive + depart], bool(depart))
     if not arrive or (not depart and duration is None):
         free = [moment for moment in points if moment[-1] != duration]
         arrive, depart = _by_order(sample, free, arrive, depart, duration is not None)
@@ -90,14 +89,13 @@ def moments_in(table: Table, columns: list[int]) -> Readings:
     return {order: replace(day, clock_s=clock_s) for order, day in read_columns(table, columns[:1]).items()}
 
 
-def lengths_s(table: Table, spec: SessionFile, column: int) -> Array | None:
+def lengths_s(table: Table, column: int) -> Array | None:
     """None for numbers whose unit is not known."""
-    header, stated = table.headers[column], _UNIT_S.get(spec.duration_unit or "")
     if table.kind(column) == "number":
-        unit_s = stated or time_unit_s(header)
+        unit_s = _counts_in_s(table, column)
         return numbers(table, column, strict=False) * unit_s if unit_s else None
-    stamps = next(iter(read_columns(table, [column]).values()))
-    in_minutes = stated == 60 or ("mm" in words(header) and "hh" not in words(header))  # as 05:30 for mm:ss
+    stamps, named = next(iter(read_columns(table, [column]).values())), words(table.headers[column])
+    in_minutes = "mm" in named and "hh" not in named  # as 05:30 under "mm:ss"
     return np.full(len(table.rows), np.nan) if stamps.dated else stamps.wall_s / (60 if in_minutes else 1)
 
 
@@ -110,7 +108,10 @@ def _says(header: str, pattern: str) -> bool:
 
 
 def _counts_in_s(table: Table, column: int) -> float | None:
-    return None if epoch_of(table.columns[column]) == "unix" else time_unit_s(table.headers[column])
+    """The unit of a column of numbers, unless they are Unix time."""
+    if epoch_of(table.columns[column]) == "unix":
+        return None
+    return time_unit_s(table.headers[column]) or UNIT_S.get(table.source.spec.time_unit or "")
 
 
 def _is_length(table: Table, column: int) -> bool:
@@ -170,10 +171,10 @@ def _one(table: Table, moments: list[list[int]], role: str) -> list[int]:
     return found[0] if found else []
 
 
-def _longest(sample: Table, spec: SessionFile, columns: list[int], has_departure: bool) -> int | None:
+def _longest(sample: Table, columns: list[int], has_departure: bool) -> int | None:
     """A car stays at least as long as it charges. Beside a departure, a duration only mends bad rows."""
     columns = [c for c in columns if sample.kind(c) != "empty" and _is_length(sample, c)]
-    known = {c: length_s for c in columns if (length_s := lengths_s(sample, spec, c)) is not None}
+    known = {c: length_s for c in columns if (length_s := lengths_s(sample, c)) is not None}
     if has_departure:
         known = {c: length_s for c, length_s in known.items() if not _says(sample.headers[c], "charg|idle")}
     longest = max(known, key=lambda column: np.nansum(known[column]), default=None)
@@ -211,6 +212,10 @@ def _by_order(
         # A duration that is read as a time of the same day may also come first, so that proves nothing.
         if not (arrive or depart) and first[0] != second[0] and _follows(sample, second, first):
             return second, first
+    bare = [column for column in _named(sample, "arrive") if sample.kind(column) == "number"]
+    if not arrive and not others and bare:
+        source = sample.source
+        raise source.error(f"{quote(sample.name(bare[0]))} holds bare numbers; set {source.time_units()}")
     if not arrive and (depart or len(others) != 1):
         raise _question(sample, "no column is known as the arrival", "arrive_column", others)
     arrive, source = arrive or others.pop(), sample.source

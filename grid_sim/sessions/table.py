@@ -168,8 +168,8 @@ def _times(table: Table, spec: SessionFile, columns: Columns, others: Sequence[S
     """A row of arrivals and a row of departures."""
     source, length_s = table.source, np.full(len(table.rows), np.nan)
     if columns.duration is not None:
-        if (known_s := lengths_s(table, spec, columns.duration)) is None:
-            units = ", or ".join(source.setting(duration_unit=unit) for unit in ("h", "min", "s"))
+        if (known_s := lengths_s(table, columns.duration)) is None:
+            units = source.time_units()
             raise source.error(f"{quote(table.name(columns.duration))} states no unit; set {units}")
         length_s = known_s
     arrivals = moments_in(table, columns.arrive)
@@ -189,7 +189,7 @@ def _times(table: Table, spec: SessionFile, columns: Columns, others: Sequence[S
         return np.array([first.wall_s, _later(first.wall_s, depart_s, length_s)])
     header = " ".join(table.headers[column] for column in columns.arrive)
     zone = zones.written_in(source, header)
-    if not source.spec.time_zone and (zone == "UTC" or (first.offset_s == 0).all()):
+    if not source.spec.time_zone and (zone == "UTC" or set(first.offset_s[~np.isnan(first.wall_s)]) == {0}):
         source.warn(f"its times are in UTC; for local time, set {source.key('time_zone')}")
     return settled(
         table, [_dated(source, *pair, length_s, zone, others) for pair in pairs], columns.arrive[0]

@@ -37,6 +37,9 @@ class Source:
         pairs = (f"{self.key(key)} = {json.dumps(value, ensure_ascii=False)}" for key, value in keys.items())
         return " and ".join(pairs)
 
+    def time_units(self) -> str:
+        return ", or ".join(self.setting(time_unit=unit) for unit in ("h", "min", "s"))
+
     def skipping(self, rows: list[int]) -> str:
         """The remedy for rows that cannot be read."""
         if not self.section:

@@ -161,6 +161,7 @@ def test_a_workbook(read, tmp_path):
     [
         (rows("start,duration,kwh", "{a},{min},{kwh}"), 1),
         (rows("start_time,start_value,stop_time,stop_value", "{a},0,{b},{kwh}"), 0),
+        ("arrival,departure,kwh\n18,31,20.5\n9,12,7\n", 0),
         (rows("start,end,need", "{a},{b},{kwh}"), 0),
         (rows("start,end,kWh grid,kWh solar", "{a},{b},{kwh},1"), 0),
         (rows("start,charge start,end,kwh", "{a},{b},{b},{kwh}"), 0),

@@ -40,7 +40,6 @@ class SessionFile(TableKeys):
     depart_column: Texts | None = None
     duration_column: Text | None = None
     """How long the car stays, in place of a departure."""
-    duration_unit: Literal["s", "min", "h"] | None = None
     energy_column: Texts | None = None
     """One column, or a meter's readings at the start and at the end."""
     energy_unit: Literal["Wh", "kWh", "MWh"] | None = None

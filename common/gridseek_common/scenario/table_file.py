@@ -1,7 +1,7 @@
 """The keys that say where a table lies in its file, and how its cells are written."""
 
 import datetime as dt
-from typing import Annotated
+from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field
 
@@ -41,5 +41,7 @@ class TableKeys(Section):
     """Further texts that mark a missing value, such as "Err"."""
     time_format: str | None = None
     """How the times are written, in the codes of strptime, such as "%d.%m.%Y %H.%M"."""
+    time_unit: Literal["ms", "s", "min", "h"] | None = None
+    """The unit of times and durations that are bare numbers, where the header gives none."""
     file_zone: str | None = None
     """The zone of stamps without an offset, where it is not the local one, such as "UTC"."""

@@ -251,6 +251,7 @@ def test_a_layout_is_reached_by_its_data_or_by_keys(read, content, keys):
             0,
             0,
         ),
+        ("t,kW\n" + "".join(line(n / 2, kw) for n, kw in enumerate(KW)), {}, 0, 0),
         (rows("time,kW", "{a},{kw}") + "2031-06-15,Err\n", {}, 0, 0),
         (rows("time,kW", "{a},{kw}") + "2031-06-13 12:00,1\n", {}, 0, 0),
         (rows("time,kW", "{a},{kw}") + "2031-06-15,1,1\n", {}, 0, 0),
@@ -262,7 +263,7 @@ def test_a_layout_is_reached_by_its_data_or_by_keys(read, content, keys):
             20,
         ),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_the_advice_leads_to_the_right_power(read, content, keys, choice, zeros):
     with pytest.raises(InputError) as question:
