@@ -10,7 +10,8 @@ from grid_sim.profiles.power import Role
 from grid_sim.profiles.profile import read_profile
 from grid_sim.profiles.series import Series
 from grid_sim.profiles.summary import Summary, date_warnings
-from grid_sim.sessions.cars import Site, cars_of
+from grid_sim.sessions.cars import cars_of
+from grid_sim.sessions.site import Site
 from grid_sim.tables.source import Source
 from gridseek_common.devices.seam import Der
 from gridseek_common.errors import InputError, collect

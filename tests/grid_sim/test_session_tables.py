@@ -200,7 +200,7 @@ def test_a_bad_row_is_left_out_with_one_note(read, row, why):
 @pytest.mark.parametrize(
     ("text", "words"),
     [
-        (STAMPS.replace("A,", "A1,"), "no row is for 'A'; .* did you mean 'A1'"),
+        (STAMPS.replace("A,", "A1,", 1).replace("A,", "Other,"), "no row is for 'A'; .* did you mean 'A1'"),
         (STAMPS.replace("Start,End", "End,Start"), "no usable session: .* departure is not after"),
         (json.dumps({"start": [1, 2]}), "no list of records"),
         (acn()[:-30], "not valid JSON"),
@@ -228,6 +228,7 @@ def test_cars_are_dealt_to_free_chargers(read):
     assert not note
     assert read(OWN + "11:58,13:00,3\n")[0][0][1] == [12 * HOUR, 13 * HOUR, 3]
     assert read(STAMPS.replace("A,", "B,", 1), "c", charger="*") == ([STAYS], "")
+    assert read(STAMPS, "c") == ([STAYS], "")
 
 
 def test_a_table_for_one_plug_is_a_pattern_for_each_charger_unless_it_is_dealt(read):
