@@ -91,9 +91,10 @@ def _seeded(factory: Factory) -> pp.pandapowerNet:
 def _simbench(code: str) -> pp.pandapowerNet:
     try:
         import simbench
-    except ImportError:
+    except ImportError as error:
+        fault = "is missing" if error.name == "simbench" else f"cannot be imported ({error})"
         raise InputError(
-            f"grid.network: {code!r} is a SimBench code, and SimBench is missing; {needs_extra('simbench')}"
+            f"grid.network: {code!r} is a SimBench code, and SimBench {fault}; {needs_extra('simbench')}"
         ) from None
     codes = {known.casefold(): known for known in simbench.collect_all_simbench_codes()}
     if code.casefold() not in codes:
