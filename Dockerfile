@@ -4,11 +4,12 @@ ENV PIP_PYTHON=/opt/gridseek/bin/python PIP_NO_CACHE_DIR=1
 WORKDIR /src
 
 # The dependencies come first, so that a change to the code does not install them again.
-ARG PACKAGES=""
 COPY pyproject.toml ./
 RUN python -c "import tomllib; project = tomllib.load(open('pyproject.toml', 'rb'))['project']; \
 print(*project['dependencies'], sep='\n')" > requirements.txt
-RUN pip install --requirement requirements.txt $PACKAGES
+RUN pip install --requirement requirements.txt
+ARG PACKAGES=""
+RUN pip install --quiet --requirement requirements.txt $PACKAGES
 
 COPY README.md LICENSE ./
 COPY common common

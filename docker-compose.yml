@@ -60,6 +60,22 @@ services:
     <<: *member
     command: ["python", "-P", "-m", "gridseek.container", "grid", "--bind=tcp://*:5750", "--key=/seat/member.key", "--await-dashboard"]
     volumes: ["seat-grid:/seat:ro", "./results:/results:z"]
+    # Compose stops a service before those that it depends on. If it stopped the agents first, the grid
+    # would go on without them.
+    depends_on:
+      setup: {condition: service_completed_successfully}
+      coordinator: {condition: service_started}
+      dashboard: {condition: service_started}
+      agent-bat703: {condition: service_started}
+      agent-pv709: {condition: service_started}
+      agent-pv711: {condition: service_started}
+      agent-pv712: {condition: service_started}
+      agent-pv713: {condition: service_started}
+      agent-bat734: {condition: service_started}
+      agent-pv724: {condition: service_started}
+      agent-pv730: {condition: service_started}
+      agent-pv734: {condition: service_started}
+      agent-pv740: {condition: service_started}
 
   coordinator:
     <<: *member

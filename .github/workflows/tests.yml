@@ -51,16 +51,18 @@ jobs:
 
   compose:
     runs-on: ubuntu-latest
+    timeout-minutes: 45
+    steps:
+      - uses: actions/checkout@v4
+      - name: Compose 5, on the runner's engine
+        run: make test-compose ARGS="-k 'not 1.29'"
+
+  oldest:
+    runs-on: ubuntu-latest
     timeout-minutes: 30
     steps:
       - uses: actions/checkout@v4
-      - name: Ten minutes of the paper's day, in containers
-        env:
-          DURATION: 10min
-          DELAY: 2s
-        run: |
-          docker compose up --detach
-          docker compose wait grid
-          test -s results/*/report.html
-      - if: always()
-        run: docker compose logs
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.11"
+      - run: make test-oldest

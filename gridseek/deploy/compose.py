@@ -22,7 +22,7 @@ PACKAGES = ("common/gridseek_common", "coordinator", "der_agent", "grid_sim", "g
 CONTEXT = "gridseek-image"  # beside the compose file, where gridseek is not a checkout
 MAX_AGENTS = 1000  # a Linux bridge has 1,023 ports
 # By the network's name or file: a word for the image's tag, and what pip must add.
-_EXTRAS = {r"^(simbench:|\d-)": ("simbench", "simbench"), r"\.(dss|txt)$": ("opendss", "opendssdirect.py")}
+_EXTRAS = {r"^(simbench:|\d-)": ("simbench", "simbench"), r"\.(dss|txt)$": ("opendss", "dss-python~=0.15.7")}
 
 # A wheel holds no Dockerfile. A test holds this text equal to the repository's.
 DOCKERFILE = r"""
@@ -32,11 +32,12 @@ ENV PIP_PYTHON=/opt/gridseek/bin/python PIP_NO_CACHE_DIR=1
 WORKDIR /src
 
 # The dependencies come first, so that a change to the code does not install them again.
-ARG PACKAGES=""
 COPY pyproject.toml ./
 RUN python -c "import tomllib; project = tomllib.load(open('pyproject.toml', 'rb'))['project']; \
 print(*project['dependencies'], sep='\n')" > requirements.txt
-RUN pip install --requirement requirements.txt $PACKAGES
+RUN pip install --requirement requirements.txt
+ARG PACKAGES=""
+RUN pip install --quiet --requirement requirements.txt $PACKAGES
 
 COPY README.md LICENSE ./
 COPY common common
@@ -111,6 +112,11 @@ services:
     <<: *member
     command: {grid}
     volumes: ["seat-grid:/seat:ro", "./results:/results:z"]
+    # Compose stops a service before those that it depends on. If it stopped the agents first, the grid
+    # would go on without them.
+    depends_on:
+      setup: {{condition: service_completed_successfully}}
+{members}
 
   coordinator:
     <<: *member
@@ -182,6 +188,7 @@ def compose_text(source: str, folder: Path) -> str:
         if inputs
         else "",
         volumes="\n".join(f"      - {volume}" for volume in volumes),
+        members="\n".join(f"      {seat}: {{condition: service_started}}" for seat in seats[1:]),
         grid=_yaml([*entry, "grid", "--bind=tcp://*:5750", key, "--await-dashboard"]),
         coordinator=_yaml(["gridseek", "coordinator", *client, *broadcasts]),
         dashboard=_yaml([*entry, "dashboard", *client]),

@@ -1,7 +1,6 @@
-"""Hosts and containers without Docker: network and mount namespaces that vanish with the test."""
+"""Hosts on one machine: network namespaces that vanish with the test."""
 
 import os
-import shlex
 import shutil
 import subprocess
 import sys
@@ -11,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-TOOLS = ("ip", "mount", "nft", "nsenter", "setpriv", "unshare")
+TOOLS = ("ip", "nft", "nsenter", "unshare")
 
 LIBRARIES = [Path(folder) for folder in sys.path if folder.endswith("site-packages")]
 
@@ -70,7 +69,7 @@ class Network:
     def __init__(self, logs):
         require(sys.platform == "linux" and os.geteuid() == 0, "namespaces need root on Linux")
         require(all(map(shutil.which, TOOLS)), "needs iproute2, nftables and util-linux")
-        trial = subprocess.run(["unshare", "--net", "--mount", "true"], capture_output=True)
+        trial = subprocess.run(["unshare", "--net", "true"], capture_output=True)
         require(trial.returncode == 0, "this machine does not let root make namespaces")
         self.logs, self.hosts, self.processes = logs, {}, {}
         self.switch = Host()
@@ -108,45 +107,6 @@ class Network:
             process.wait()
         for host in (*self.hosts.values(), self.switch):
             host.holder.communicate()
-
-
-def contained(command, *, root, mounts, user, capabilities, environment, folder):
-    """`command` in a read-only root of its own, with the system, this Python, a /tmp and `mounts`.
-
-    `mounts` holds (source, target, read_only). The folders on the way to a target are made afresh, so a
-    Python that lies in root's home is open to any user here, and nowhere else.
-    """
-    system = [Path("/", name) for name in ("usr", "bin", "sbin", "lib", "lib64")]
-    system = [
-        path for path in (*system, Path(sys.base_prefix), Path(sys.prefix), *LIBRARIES) if path.exists()
-    ]
-    steps = [
-        ["umask", "022"],
-        ["mount", "-t", "tmpfs", "-o", "mode=755", "root", root],
-        ["mkdir", f"{root}/tmp", f"{root}/proc", f"{root}/dev"],
-        ["mount", "-t", "tmpfs", "-o", "mode=1777,noexec", "tmp", f"{root}/tmp"],
-        ["mount", "-t", "proc", "proc", f"{root}/proc"],
-    ]
-    devices = [(f"/dev/{name}", f"/dev/{name}", False) for name in ("null", "urandom")]
-    for source, target, read_only in [*((path, path, True) for path in system), *devices, *mounts]:
-        place = Path(f"{root}{target}")
-        steps.append(["mkdir", "-p", place if Path(source).is_dir() else place.parent])
-        if not Path(source).is_dir():
-            steps.append(["touch", place])
-        steps.append(["mount", "--bind", "-o", "ro" if read_only else "rw", source, place])
-    uid, gid = user.split(":")
-    bounds = ",".join(["-all", *(f"+{name.lower()}" for name in capabilities)])
-    steps += [
-        ["mount", "-o", "remount,bind,ro", root],
-        [
-            *("exec", "unshare", f"--root={root}", f"--wd={folder}"),
-            *("setpriv", f"--reuid={uid}", f"--regid={gid}", "--clear-groups", "--no-new-privs"),
-            *(f"--bounding-set={bounds}", "--inh-caps=-all"),
-            *("env", "-i", *(f"{name}={value}" for name, value in environment.items()), *command),
-        ],
-    ]
-    script = "\n".join(shlex.join(map(str, step)) for step in steps)
-    return ["unshare", "--mount", "--propagation=private", "sh", "-ec", script]
 
 
 def install(source, prefix):

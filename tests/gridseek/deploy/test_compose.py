@@ -34,6 +34,17 @@ def as_compose_reads(file, **variables):
     return yaml.safe_load(printed.replace("$$", "$"))
 
 
+def mounts_of(service):
+    """Source, target, and whether it is read-only. Compose 1 prints a short form where it was given one."""
+    found = []
+    for mount in service["volumes"]:
+        if isinstance(mount, str):
+            source, target, *modes = mount.split(":")
+            mount = {"source": source, "target": target, "read_only": "ro" in ",".join(modes).split(",")}
+        found.append((mount["source"], mount["target"], mount.get("read_only", False)))
+    return found
+
+
 def scenario_with(names, path):
     ders = [{"name": name, "kind": "pv", "bus": "709", "s_kva": 10} for name in names]
     path.write_text(tomli_w.dumps({"der": ders}), encoding="utf-8")
@@ -59,8 +70,11 @@ def test_only_the_setup_is_root_and_sees_other_keys():
     assert len(services) == 13
     for name, service in services.items():
         assert not {"user", "cap_add", "privileged"} & service.keys()
-        assert [own for own in service["volumes"] if "/results" not in own] == [f"seat-{name}:/seat:ro"]
-        assert list(service["depends_on"]) == ["setup"]
+        assert [own for own in mounts_of(service) if own[1] != "/results"] == [
+            (f"seat-{name}", "/seat", True)
+        ]
+        others = services.keys() - {"grid"} if name == "grid" else ()
+        assert service["depends_on"].keys() == {"setup", *others}
     (published,) = (port for service in services.values() for port in service.get("ports", []))
     assert "127.0.0.1" in str(published)
 
@@ -89,7 +103,7 @@ def test_a_users_files_are_mounted_read_only(tmp_path, monkeypatch):
     monkeypatch.chdir(data)
     write_compose("own.toml", Path("../elsewhere/compose.yml"), False)
     setup = as_compose_reads(tmp_path / "elsewhere/compose.yml")["services"]["setup"]
-    mounts = [(m["source"], m["target"], m["read_only"]) for m in setup["volumes"] if isinstance(m, dict)]
+    mounts = [own for own in mounts_of(setup) if not own[1].startswith(("/project", "/results", "/seats"))]
     assert sorted(mounts) == sorted((str(path), str(path), True) for path in needed)
     assert setup["command"][-1] == str(data / "own.toml")
     assert setup["build"]["context"] == str(ROOT)
@@ -113,7 +127,7 @@ def test_the_image_is_built_only_when_it_is_missing_and_holds_what_the_network_n
     assert bundled["setup"]["command"][-1] == "paper-unbalanced"
     assert bundled["grid"]["image"] == dss["grid"]["image"]
     assert {service["pull_policy"] for service in plain.values()} == {"never"}
-    assert dss["setup"]["build"]["args"]["PACKAGES"] == "${PACKAGES:-opendssdirect.py}"
+    assert dss["setup"]["build"]["args"]["PACKAGES"] == "${PACKAGES:-dss-python~=0.15.7}"
     assert dss["grid"]["image"] == plain["grid"]["image"] + "-opendss"
 
 
