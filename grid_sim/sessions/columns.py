@@ -190,7 +190,9 @@ def _stays_s(sample: Table, arrive: list[int], depart: list[int]) -> Array:
 
 def _follows(sample: Table, arrive: list[int], depart: list[int]) -> bool:
     stay_s = _stays_s(sample, arrive, depart)
-    return len(stay_s) > 0 and (stay_s >= 0).mean() > _NEARLY_ALL and 0 < np.median(stay_s) < _LONG_STAY_S
+    if not len(stay_s):
+        return False
+    return bool((stay_s >= 0).mean() > _NEARLY_ALL and 0 < np.median(stay_s) < _LONG_STAY_S)
 
 
 def _by_order(
