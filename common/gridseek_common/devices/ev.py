@@ -21,8 +21,8 @@ With `min_kw` it takes at least that or nothing, under any controller. Its gate 
 
     running    It takes at least min_kw. It stops once it has taken PATIENCE_S of that unasked.
     resting    For REST_S after a stop it takes nothing. So it switches at most six times in any hour.
-    waiting    It offers little more than min_kw, and starts if it is told to take that. Chargers take turns
-               to look, so that the controller has answered one start before the next.
+    waiting    It offers min_kw, and starts if it is told to take that. Chargers take turns to look, and
+               then widen their offer slowly, so that the controller has answered one start before the next.
 
 A car that has just come starts at any moment. One that must charge to meet its departure does not stop.
 """
@@ -40,6 +40,7 @@ from gridseek_common.devices.sessions import MOST_KWH, Sessions
 from gridseek_common.kernels import Array, Floats, clip, kernel
 
 URGENCY = 4.0
+LONG_AGO_S = -1e9
 DUST_KWH = 1e-9  # what rounding leaves
 ARRIVE, DEPART, ENERGY, TURN = range(4)  # what a charger is given; all are 0 without a car
 
@@ -48,7 +49,7 @@ PATIENCE_S = 10.0  # long enough for a probe to pass
 NEW_S = 60.0  # for a controller to bring a new car up to min_kw
 TURN_S, TURNS = 20, 16  # from one charger's turn to the next; in a larger fleet, several share a turn
 NEARLY = 0.9  # of min_kw counts as all of it, which a lagging or probing inverter may never quite ask for
-WAITING_OFFER = 1.25  # times min_kw, so that a start is a small step
+OPENING_S = 60.0  # after a start and one turn, its offer grows by its whole power in this time
 WAITING_MODESTY = 0.5  # it prefers this much of min_kw less, so that it starts when the others can give way
 
 
@@ -69,6 +70,7 @@ class Charger(Physics):
     running: bool = False
     new_until_s: float = 0.0
     rests_until_s: float = 0.0
+    opens_s: float = LONG_AGO_S  # from when its offer grows
     unasked_kws: float = 0.0  # what min_kw has lately made it take beyond its setpoint
 
     @classmethod
@@ -97,11 +99,16 @@ class Charger(Physics):
     @kernel
     def offer(self, time_s: float, given: Floats) -> Offer:
         made = _offer(self, time_s, given)
-        if _runs(self, made, given) or _is_new(self, time_s, given):
+        if not self.min_kw or made.p_max_kw < 0 or _is_new(self, time_s, given):
             return made
-        p_min = max(made.p_min_kw, -WAITING_OFFER * self.min_kw) if time_s >= self.rests_until_s else 0.0
-        preferred_kw = min(p_min, made.preferred_kw + WAITING_MODESTY * self.min_kw)
-        return Offer(p_min, made.p_max_kw, preferred_kw, p_min, made.soc_kwh, made.idle)
+        preferred_kw = made.preferred_kw
+        if self.running:
+            most_kw = self.min_kw + self.p_kw * max(0.0, time_s - self.opens_s) / OPENING_S
+        else:
+            most_kw = self.min_kw if time_s >= self.rests_until_s else 0.0
+            preferred_kw += WAITING_MODESTY * self.min_kw
+        p_min = max(made.p_min_kw, -most_kw)
+        return Offer(p_min, made.p_max_kw, min(p_min, preferred_kw), p_min, made.soc_kwh, made.idle)
 
     @kernel
     def gate(self, time_s: float, given: Floats) -> Gate:
@@ -120,7 +127,7 @@ class Charger(Physics):
         made = _offer(self, time_s, given)
         self.running = _runs(self, made, given)
         if given[DEPART] != self.depart_s:
-            self.depart_s, self.taken_kwh, self.lost_kwh = given[DEPART], 0.0, 0.0
+            self.depart_s, self.taken_kwh, self.lost_kwh, self.opens_s = given[DEPART], 0.0, 0.0, LONG_AGO_S
             self.new_until_s, self.rests_until_s, self.unasked_kws = time_s + NEW_S, 0.0, 0.0
         for p in p_kw:
             self.taken_kwh -= (p / self.round_trip if p > 0 else p) / (3 * 3600)
@@ -136,8 +143,9 @@ class Charger(Physics):
             return
         lacking_kw, needed_kwh = NEARLY * self.min_kw + asked_kw, given[ENERGY] - self.taken_kwh
         if not self.running:
-            may_start = time_s < self.new_until_s or (given[TURN] > 0 and time_s >= self.rests_until_s)
-            self.running = may_start and lacking_kw <= 0
+            new, turn = time_s < self.new_until_s, given[TURN] > 0 and time_s >= self.rests_until_s
+            self.running = (new or turn) and lacking_kw <= 0
+            self.opens_s = time_s + TURN_S if self.running and not new else LONG_AGO_S
             return
         self.unasked_kws = max(0.0, self.unasked_kws + lacking_kw)
         slack_s = given[DEPART] - time_s - 2 - 3600 * needed_kwh / self.p_kw
