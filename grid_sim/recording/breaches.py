@@ -5,6 +5,7 @@ A limit *stayed broken* if, after the cold start, it was clearly broken for a mi
 """
 
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,14 +19,16 @@ from grid_sim.recording.limits import (
     limited_voltages,
     past_pu,
 )
+from gridseek_common.devices.seam import Der
 from gridseek_common.kernels import Array
 from gridseek_common.scenario.control import needs
 from gridseek_common.scenario.schema import Scenario
 from gridseek_common.store.columns import DEAF, OFF, SAFE, Columns, Steps
 
 STAYED_S = 60
-PARTS = 6  # of the run; a broken step of each is kept whole
+PARTS = 12  # of the run; a broken step of each is kept whole
 NEARLY = 0.05  # of a rating: a device this near to one of its limits is at it
+LAST_CHARGE = 0.01  # of its capacity: a battery with less left, or less room, has none
 OWN_SWING = 2.0  # the DERs break a limit themselves if they move this many times as much as sun and load do
 
 
@@ -51,9 +54,7 @@ class Breaches:
         self._scenario, ders = scenario, scenario.der
         self._late_s = scenario.start + cold_start_s(scenario)
         self._ratings, self._rated_kw = np.array([[der.s_kva, der.number("p_kw")] for der in ders]).T
-        self._capacity_kwh = np.array(
-            [own.capacity_kwh if (own := der.storage()) else np.nan for der in ders]
-        )
+        self._capacity_kwh = capacities_kwh(ders)
         steering = self._ratings * [needs(scenario.controller_of(der)).broadcasts for der in ders]
         self._steering_share = steering / (steering.sum() or 1.0)
         self._columns = Columns({"columns": [], "buses": [], "ders": {}})
@@ -123,10 +124,13 @@ class Breaches:
         at_rating = (np.hypot(p, q) >= self._ratings - little) & (needed * p > -little)
         if limit in VOLTAGES:
             return (at_rating & (needed * q > -little)) | (broken.of_ders("state") == OFF)
-        available_kw, charge = broken.of_ders("available_kw"), broken.of_ders("soc_kwh") / self._capacity_kwh
+        available_kw, (empty, full) = (
+            broken.of_ders("available_kw"),
+            empty_and_full(broken, self._capacity_kwh),
+        )
         only_draws = np.isnan(available_kw) & np.isnan(self._capacity_kwh)
-        gives_all = (p >= available_kw - little) | (charge < NEARLY / 5) | (only_draws & (p > -little))
-        takes_all = (np.isfinite(available_kw) & (p < little)) | (charge > 1 - NEARLY / 5)
+        gives_all = (p >= available_kw - little) | empty | (only_draws & (p > -little))
+        takes_all = (np.isfinite(available_kw) & (p < little)) | full
         at_power = needed * p >= (1 - NEARLY) * self._rated_kw
         return at_power | np.where(needed > 0, gives_all, takes_all) | (broken.of_ders("state") == OFF)
 
@@ -158,6 +162,17 @@ class Breaches:
             spent=sums[f"{limit} spent"] / seconds,
             absent=sums[f"{limit} absent"] + np.zeros(len(self._ratings)) > seconds / 2,
         )
+
+
+def capacities_kwh(ders: Sequence[Der]) -> Array:
+    """NaN for a DER that is no battery."""
+    return np.array([store.capacity_kwh if (store := der.storage()) else np.nan for der in ders])
+
+
+def empty_and_full(steps: Steps, capacity_kwh: Array) -> tuple[Any, Any]:
+    """Each by step and DER."""
+    charge = steps.of_ders("soc_kwh") / capacity_kwh
+    return charge < LAST_CHARGE, charge > 1 - LAST_CHARGE
 
 
 def worst_places(scenario: Scenario, limit: str, steps: Steps) -> Any:

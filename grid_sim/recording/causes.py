@@ -54,6 +54,15 @@ class Case:
         return self.trial.without_ders > self.trial.clearly
 
     @property
+    def kept_left_alone(self) -> bool:
+        return self.trial.left_alone <= 0
+
+    @property
+    def out_of_reach(self) -> bool:
+        """Whether no setpoints that were tried come near the limit."""
+        return not self.kept_left_alone and self.trial.reach < self.trial.excess - self.trial.clearly
+
+    @property
     def heard(self) -> bool:
         return any(line.broadcasts for line in self.controllers)
 
@@ -90,7 +99,7 @@ def _too_small(case: Case) -> bool:
     Sensible is up to the feeder's load, or twice the fleet. DERs that must be larger are in the wrong place.
     """
     trial, ders = case.trial, case.feeder.scenario.der
-    if not case.heard or case.breach.spent <= MOST:
+    if not (case.heard and case.breach.spent > MOST and case.out_of_reach):
         return False
     if not case.broken_without_ders:
         return True
@@ -101,7 +110,7 @@ def _too_small(case: Case) -> bool:
 
 
 def _without_ders(case: Case) -> str | None:
-    if not case.broken_without_ders:
+    if not case.broken_without_ders or case.kept_left_alone:
         return None
     remedy = {
         "low": "raise the source or a tap, change the limit, or put DERs near that bus",
@@ -109,15 +118,14 @@ def _without_ders(case: Case) -> str | None:
         "loading": "check that rating, or put DERs behind that branch",
     }.get(case.breach.limit, "change the limit, or add storage")
     found = f"it is broken with every DER off, by {case.amount(case.trial.without_ders)}"
-    if case.heard and case.breach.spent > MOST:
-        mended = max(0.0, case.trial.without_ders - case.trial.excess)
+    mended = case.trial.without_ders - case.trial.excess
+    if case.breach.spent > MOST and case.out_of_reach and mended > case.trial.clearly:
         found += f", and at their limits the DERs mend only {case.amount(mended)}"
     return f"{found}; {remedy}"
 
 
 def _hopeless(case: Case) -> str | None:
-    out_of_reach = case.trial.reach < case.trial.excess - case.trial.clearly
-    return _without_ders(case) if out_of_reach and not _too_small(case) else None
+    return _without_ders(case) if case.out_of_reach and not _too_small(case) else None
 
 
 def _left_out(case: Case) -> str | None:
@@ -138,7 +146,7 @@ def _meter_fault(case: Case) -> str | None:
     """A meter hides the breach, or it shows one on the other side, and the DERs push against that."""
     scenario, true, read = case.feeder.scenario, case.true_volts(), case.read_volts()
     wrong = [case.trial.place] if case.unseen() else []
-    if case.heard and scenario.grid.voltage_control and not case.broken_without_ders:
+    if case.heard and scenario.grid.voltage_control and case.trial.excess > case.trial.left_alone:
         for side in VOLTAGES:
             seen = past_pu(scenario, side, read)
             misleads = (seen > -MISREAD_PU) & (LIMITS[side].needs * (true - read) > MISREAD_PU)
@@ -178,7 +186,7 @@ def _oscillating(case: Case) -> str | None:
 
 
 def _not_steered(case: Case) -> str | None:
-    if not case.heard:
+    if not case.heard and not case.kept_left_alone:
         return "no controller of this run hears the feeder's limits; try learned"
     deaf = sum(not line.broadcasts for line in case.controllers)
     if deaf and case.breach.spent > MOST and case.trial.reach >= case.trial.excess:
@@ -223,6 +231,13 @@ def _still_learning(case: Case) -> str | None:
     return None
 
 
+def _made_by_control(case: Case) -> str | None:
+    if not case.kept_left_alone:
+        return None
+    pulled = ", perhaps to follow the reference" if case.feeder.scenario.reference else ""
+    return f"it is kept with every DER left alone, so the controller's setpoints break it{pulled}"
+
+
 TESTS: list[tuple[str, Callable[[Case], str | None]]] = [
     ("broken_without_ders", _hopeless),
     ("not_steered", _left_out),
@@ -234,6 +249,7 @@ TESTS: list[tuple[str, Callable[[Case], str | None]]] = [
     ("saturated", _saturated),
     ("probing", _probes),
     ("still_learning", _still_learning),
+    ("made_by_control", _made_by_control),
     ("broken_without_ders", _without_ders),
 ]
 
@@ -249,6 +265,20 @@ def probes_too_fast(scenario: Scenario, controllers: list[Needs]) -> bool:
     return any(max(s.q_response_s, s.p_response_s, s.setpoint_every_s, meters_s) > slot_s for s in sheets)
 
 
+def _judged(case: Case) -> tuple[str, str]:
+    """The cause, and its sentence with whatever else the trial has shown."""
+    trial, breach = case.trial, case.breach
+    cause, why = next(((cause, why) for cause, test in TESTS if (why := test(case))), ("unknown", UNKNOWN))
+    if case.broken_without_ders and cause not in ("broken_without_ders", "made_by_control"):
+        why += f". With every DER off it is broken by {case.amount(trial.without_ders)}"
+    if case.heard and not case.kept_left_alone and (worse := trial.excess - trial.left_alone) > trial.clearly:
+        why += f". Control made it worse by {case.amount(worse)}"
+    if breach.place is not None and trial.place != breach.place:
+        names = case.feeder.nodes.labels if breach.limit in VOLTAGES else case.feeder.backend.branches
+        why += f". The worst place moves; this was found at {names[trial.place]}"
+    return cause, why
+
+
 def _causes(
     scenario: Scenario, breaches: list[Breach], controllers: list[Needs]
 ) -> dict[str, tuple[str, str]]:
@@ -262,12 +292,7 @@ def _causes(
         case = Case(
             breach, trial, trials.left_alone_at_the_end(breach, trial, replay), replay.feeder, controllers
         )
-        cause, why = next(
-            ((cause, why) for cause, test in TESTS if (why := test(case))), ("unknown", UNKNOWN)
-        )
-        if case.broken_without_ders and cause != "broken_without_ders":
-            why += f". With every DER off it is broken by {case.amount(trial.without_ders)}"
-        found[breach.limit] = cause, why
+        found[breach.limit] = _judged(case)
     return found
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from grid_sim.recording.breaches import Breach, worst_places
+from grid_sim.recording.breaches import Breach, capacities_kwh, empty_and_full, worst_places
 from grid_sim.recording.limits import LIMITS, VOLTAGES, excesses
 from grid_sim.replay import Replay
 from gridseek_common.kernels import Array
@@ -33,6 +33,7 @@ class Trial:
     excess: float  # as recorded
     clearly: float
     without_ders: float  # with every DER off
+    left_alone: float  # with no DER steered
     reach: float  # by how much all DERs could still have lowered it
     reach_of_absent: float  # and those of them that had no commands
 
@@ -53,11 +54,10 @@ def try_out(breach: Breach, step: Steps, replay: Replay) -> Trial:
         return _excess(replay, limit, place, step, outputs)
 
     replay.go_to(time_s)
-    feeder.fleet.uncontrolled_kw(time_s)  # which makes their offers for this time
-    online = np.array(feeder.online())
-    bounds_kw = [feeder.fleet.rooms[name][:, 0].copy() for name in ("p_min_kw", "p_max_kw")]
+    online, bounds_kw = np.array(feeder.online()), _bounds_kw(replay, step)
     recorded = np.nan_to_num(np.column_stack([step.of_ders("p_kw")[0], step.of_ders("q_kvar")[0]]))
     without_ders = excess_of(replay.at_rest(time_s[0], 0 * recorded))
+    left_alone = excess_of(_left_alone(replay, time_s))
     as_run = excess_of(replay.at_rest(time_s[0], recorded))
     ratings = np.array([der.s_kva for der in feeder.scenario.der])
     reactive = np.array([der.gives_reactive for der in feeder.scenario.der])
@@ -77,7 +77,9 @@ def try_out(breach: Breach, step: Steps, replay: Replay) -> Trial:
                     return best
         return best
 
-    return Trial(step, place, excess, clearly, without_ders, reach(online), reach(online & breach.absent))
+    return Trial(
+        step, place, excess, clearly, without_ders, left_alone, reach(online), reach(online & breach.absent)
+    )
 
 
 def left_alone_at_the_end(breach: Breach, trial: Trial, replay: Replay) -> float:
@@ -85,9 +87,22 @@ def left_alone_at_the_end(breach: Breach, trial: Trial, replay: Replay) -> float
     scenario = replay.feeder.scenario
     time_s = np.array([scenario.start + scenario.steps - 1.0])
     replay.go_to(time_s)
-    p_kw = replay.feeder.fleet.uncontrolled_kw(time_s)[0] * replay.feeder.online()
-    outputs = replay.at_rest(time_s[0], np.column_stack([p_kw, 0 * p_kw]))
-    return _excess(replay, breach.limit, trial.place, trial.step, outputs)
+    return _excess(replay, breach.limit, trial.place, trial.step, _left_alone(replay, time_s))
+
+
+def _left_alone(replay: Replay, time_s: Array) -> Array:
+    replay.feeder.fleet.uncontrolled_kw(time_s)  # which makes the devices' offers for this time
+    return replay.at_rest(time_s[0], replay.feeder.starting_powers())
+
+
+def _bounds_kw(replay: Replay, step: Steps) -> tuple[Array, Array]:
+    """The least and the most active power of each DER in a step. A battery may be full or empty by then."""
+    fleet, ders = replay.feeder.fleet, replay.feeder.scenario.der
+    fleet.uncontrolled_kw(step["time_s"])
+    empty, full = empty_and_full(step, capacities_kwh(ders))
+    return np.where(full[0], 0, fleet.rooms["p_min_kw"][:, 0]), np.where(
+        empty[0], 0, fleet.rooms["p_max_kw"][:, 0]
+    )
 
 
 def _excess(replay: Replay, limit: str, place: int, step: Steps, outputs: Array) -> float:

@@ -113,8 +113,14 @@ def test_a_sound_run_has_no_breach(run):
             {"control.controller": "two-point", "hardware": "field", "control.step_scale": 1e-3},
             "too fast for the hardware; raise control.slot",
         ),
+        (
+            "made_by_control",
+            "v_max_pu",
+            {"der": [battery("b", "b", 9000)], "control.params.q": 1, "control.voltage_margin_pu": 0.045},
+            "kept with every DER left alone",
+        ),
         ("unknown", "v_max_pu", {"control.params.gain": 0}, "Cause: unknown"),
-        ("unknown", "v_max_pu", {"control.params.q": 1, "control.params.gain": 9}, "Cause: unknown"),
+        ("unknown", "v_max_pu", {"control.params.q": 1, "control.params.gain": 9}, "Control made it worse"),
         ("unknown", "v_max_pu", {"control.params.gain": 0} | meter("t", stuck_pu=1.0), "Cause: unknown"),
         (
             "not_steered",
