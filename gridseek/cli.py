@@ -19,6 +19,7 @@ COMMANDS = {
     "grid": ("gridseek.commands.grid", "run the grid simulator alone"),
     "coordinator": ("coordinator.cli", "run the coordinator alone"),
     "agent": ("der_agent.cli", "run one DER's agent alone"),
+    "dashboard": ("gridseek.commands.dashboard", "show a run live whose roles were started by hand"),
     "keys": ("gridseek.commands.keys", "make the keys for a run across hosts"),
 }
 

@@ -1,17 +1,13 @@
 """`python -m gridseek.dashboard FOLDER`."""
 
 import argparse
-import math
 import sys
-import time
 from collections.abc import Sequence
 from pathlib import Path
 
-from gridseek.dashboard.follower import status_of
-from gridseek.dashboard.server import LINGER_S, is_loopback, serve
+from gridseek.dashboard.server import is_loopback, watch
 from gridseek_common.errors import InputError
-from gridseek_common.system import orphaned
-from gridseek_common.terminal.console import Interrupts, command
+from gridseek_common.terminal.console import command
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -32,17 +28,7 @@ def _run(args: argparse.Namespace) -> int:
         raise InputError(
             f"--host {args.host}: beyond loopback, where anyone could watch the run; add --insecure"
         )
-    leave_at = math.inf
-
-    def done() -> bool:
-        nonlocal leave_at
-        if args.exit_when_done:
-            going = status_of(args.folder) in ("waiting", "running")
-            leave_at = math.inf if going else min(leave_at, time.monotonic() + LINGER_S)
-        return bool(interrupts.cause) or orphaned() or time.monotonic() >= leave_at
-
-    with Interrupts() as interrupts:
-        serve(args.folder, args.host, args.port, done)
+    watch(args.folder, args.host, args.port, args.exit_when_done)
     return 0
 
 

@@ -1,6 +1,6 @@
 // Polls the state and shows it. Names reach the page only as text.
 
-import { drawFeeder, drawTracking } from "./charts.js";
+import { drawFeeder, drawTracking, drawVoltages } from "./charts.js";
 
 const POLL_MS = 500, PATIENCE_MS = 10000, STALLED_MS = 10000, MOST_ROWS = 100;
 const NOTES = {
@@ -114,6 +114,8 @@ async function show() {
   showNumbers();
   showAgents();
   showNetwork();
+  await drawVoltages("volts-overview", state.overview, feeder);
+  await drawVoltages("volts-recent", state.recent, feeder);
   await drawTracking("overview", state.overview, state.run);
   await drawTracking("recent", state.recent, state.run);
   await showFeeder();

@@ -3,7 +3,7 @@
 const BLUE = "#0072b2", ORANGE = "#e69f00", GREEN = "#009e73", RED = "#d55e00", MAGENTA = "#c2188b";
 const INK = "#1f2933", GREY = "#7b8794", FAINT = "#e4e7eb";
 const CONFIG = { displayModeBar: false, responsive: true, showTips: false };
-const DAY_S = 86400, MOST_LISTED = 9;
+const DAY_S = 86400, MOST_LISTED = 9, NARROW_PX = 500;
 
 // Plotly reads a subset of HTML in its labels.
 const plain = (text) => text.replace(/[&<>]/g, (letter) => `&#${letter.charCodeAt(0)};`);
@@ -17,25 +17,43 @@ function draw(id, traces, layout) {
   return Plotly.react(id, traces, { ...shared, ...layout }, CONFIG);
 }
 
-export function drawTracking(id, series, run) {
+// `lines` have a name, their values `y` and a look. `formats` are those of the ticks and of the pointer.
+function overTime(id, series, lines, unit, formats, run) {
   // Counted from 1 January, the day of the year is the day of the profiles.
   const x = series.time_s.map((time) => new Date(1000 * time).toISOString().slice(0, 19));
   const day = series.time_s.at(-1) >= DAY_S ? "<br>day %-j" : "";
   const span = series.time_s.at(-1) - series.time_s[0];
   const mode = x.length > 1 ? "lines" : "markers";
-  const traces = [{ x, y: series.p0_kw, name: "head power", mode, line: { color: BLUE, width: 1.5 } }];
-  if (series.p0_ref_kw.some((value) => value !== null)) {
-    const line = { color: INK, width: 1.2, dash: "dash", shape: "hv" };
-    traces.push({ x, y: series.p0_ref_kw, name: "reference", mode, line });
-  }
   const tickformat = (span < 900 ? "%H:%M:%S" : "%H:%M") + day;
-  return draw(id, traces, {
+  const nticks = document.getElementById(id).clientWidth < NARROW_PX ? 4 : 7;
+  return draw(id, lines.map((line) => ({ x, mode, ...line })), {
     margin: { l: 62, r: 12, t: 24, b: day ? 40 : 26 },
-    xaxis: { type: "date", tickformat, hoverformat: "%H:%M:%S", nticks: 7, gridcolor: FAINT },
-    yaxis: { title: { text: "kW" }, gridcolor: FAINT, zeroline: false, tickformat: ",~f", hoverformat: ",.1f" },
+    xaxis: { type: "date", tickformat, hoverformat: "%H:%M:%S", nticks, gridcolor: FAINT },
+    yaxis: { title: { text: unit }, gridcolor: FAINT, zeroline: false, tickformat: formats[0], hoverformat: formats[1] },
     hovermode: "x unified",
     uirevision: run,
   });
+}
+
+export function drawTracking(id, series, run) {
+  const lines = [{ y: series.p0_kw, name: "head power", line: { color: BLUE, width: 1.5 } }];
+  if (series.p0_ref_kw.some((value) => value !== null)) {
+    lines.push({ y: series.p0_ref_kw, name: "reference", line: { color: INK, width: 1.2, dash: "dash", shape: "hv" } });
+  }
+  return overTime(id, series, lines, "kW", [",~f", ",.1f"], run);
+}
+
+export function drawVoltages(id, series, { limits_pu: [least, most], run }) {
+  const limit = (value, showlegend) => ({
+    y: series.time_s.map(() => value), name: "limits", showlegend, hoverinfo: "skip",
+    line: { color: RED, width: 1, dash: "dash" },
+  });
+  return overTime(id, series, [
+    { y: series.highest_pu, name: "highest", line: { color: ORANGE, width: 1.5 } },
+    { y: series.lowest_pu, name: "lowest", line: { color: BLUE, width: 1.5 } },
+    limit(least, true),
+    limit(most, false),
+  ], "pu", [".2f", ".4f"], run);
 }
 
 // The nodes of a bus share a point. Each point shows its node of `phase`, or for 0 the one furthest from the

@@ -123,7 +123,7 @@ def _stamp(path: Path) -> str:
 
 
 def _tracking(rows: Array) -> dict[str, list[float | None]]:
-    return {name: _listed(values) for name, values in zip(TRACKED, rows.T, strict=True)}
+    return {name: _listed(values, 5) for name, values in zip(TRACKED, rows.T, strict=True)}
 
 
 def _listed(values: Array, digits: int = 3) -> list[float | None]:

@@ -10,7 +10,7 @@ from gridseek_common.kernels import Array
 from gridseek_common.store import folder as files
 
 OVERVIEW, RECENT = 720, 300  # the most rows from the whole run, and from its end
-TRACKED = ("time_s", "p0_ref_kw", "p0_kw")
+TRACKED = ("time_s", "p0_ref_kw", "p0_kw", "lowest_pu", "highest_pu")
 
 
 @dataclass(frozen=True)

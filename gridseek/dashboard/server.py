@@ -1,6 +1,7 @@
 """The dashboard's HTTP server: a few fixed addresses, GET only, a thread for each request."""
 
 import ipaddress
+import math
 import socket
 import socketserver
 import sys
@@ -15,10 +16,10 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
-from gridseek.dashboard.follower import Follower
+from gridseek.dashboard.follower import Follower, status_of
 from gridseek_common.errors import InputError
-from gridseek_common.system import may_reuse_address
-from gridseek_common.terminal.console import say
+from gridseek_common.system import may_reuse_address, orphaned
+from gridseek_common.terminal.console import Interrupts, say
 
 MAX_CONNECTIONS = 64  # one more closes the oldest, so stalled clients cannot lock others out
 REQUEST_S = 30.0  # for a whole request and its answer
@@ -73,6 +74,21 @@ def serve(folder: str | Path, host: str, port: int, done: Callable[[], bool], ur
             server.handle_request()
             server.hang_up(older_than_s=REQUEST_S)
         server.hang_up(older_than_s=0.0)
+
+
+def watch(folder: Path, host: str, port: int, exit_when_done: bool) -> None:
+    """Serve until Ctrl-C or the end of the launcher; with `exit_when_done`, until soon after the run's."""
+    leave_at = math.inf
+
+    def done() -> bool:
+        nonlocal leave_at
+        if exit_when_done:
+            going = status_of(folder) in ("waiting", "running")
+            leave_at = math.inf if going else min(leave_at, time.monotonic() + LINGER_S)
+        return bool(interrupts.cause) or orphaned() or time.monotonic() >= leave_at
+
+    with Interrupts() as interrupts:
+        serve(folder, host, port, done)
 
 
 @cache

@@ -83,6 +83,8 @@ def test_the_page_follows_a_run_from_before_its_start_to_its_end(tmp_path):
         assert rows[0][1:-1] == ["703", f"{p:.1f}", f"{q:.1f}", "", f"{soc / 2:.1f} %", f"{age:.0f}"]
         shown = page.evaluate("document.getElementById('recent').data[0].y")
         np.testing.assert_allclose(shown, frame.p0_kw[-RECENT:], atol=1e-3)
+        shown = page.evaluate("document.getElementById('volts-recent').data.map(line => line.y)")
+        np.testing.assert_allclose(shown[:2], frame[["highest_pu", "lowest_pu"]][-RECENT:].T, atol=1e-5)
 
 
 def test_the_page_serves_a_thousand_ders(tmp_path):
@@ -211,6 +213,28 @@ def test_it_ends_with_status_0(tmp_path, cause):
         elif cause == "SIGTERM":
             process.terminate()
         assert (process.wait(PATIENCE_S), process.stderr.read()) == (0, "")
+
+
+def test_it_attaches_to_a_grid_that_was_started_by_hand(tmp_path):
+    command, said = [sys.executable, "-m", "gridseek"], {"stderr": subprocess.PIPE, "text": True}
+    options = [
+        "--bind=tcp://127.0.0.1:*",
+        "--duration=5",
+        f"--out={tmp_path / 'somewhere' / 'run'}",
+        "--quiet",
+    ]
+    with subprocess.Popen([sys.executable, "-m", "grid_sim", *options], **said) as grid:
+        address = grid.stderr.readline().split()[-1]
+        with subprocess.Popen([*command, "dashboard", "--connect", address, "--port=0"], **said) as viewer:
+            try:
+                url = next(line for line in viewer.stderr if line.startswith("dashboard: ")).split()[-1]
+                state = json.loads(asyncio.run(ask(int(url.rstrip("/").rpartition(":")[2])))[1])
+                assert (state["name"], state["status"]) == ("run", "running")
+                grid.terminate()
+                assert viewer.wait(PATIENCE_S) == 0
+            finally:
+                viewer.kill()
+                grid.kill()
 
 
 def test_bad_options_are_named(tmp_path):
