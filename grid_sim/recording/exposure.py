@@ -32,6 +32,11 @@ class Period:
         """By node."""
         return self.most["node height"]
 
+    @property
+    def error_kw(self) -> float:
+        """The rms of the head power less its reference. NaN without one."""
+        return float(np.sqrt(self.sums["square"] / self.sums["seconds"]))
+
     def _peak(self, name: str, values: Array) -> None:
         self.most[name] = np.fmax(self.most[name], np.fmax.reduce(values, axis=0))
 
@@ -50,6 +55,7 @@ class Period:
         self._peak("node height", volts)
         self._add_branches(steps)
         available_kw = steps.of_ders("available_kw")
+        sums["square"] += each_s * np.square(steps["p0_kw"] - steps["p0_ref_kw"]).sum()
         sums["losses_kwh"] += each_s * steps["losses_kw"].sum() / 3600
         sums["available_kwh"] += each_s * np.nansum(available_kw) / 3600
         sums["curtailed_kwh"] += each_s * np.nansum(available_kw - steps.by_slot(P_SLOTS).mean(axis=2)) / 3600

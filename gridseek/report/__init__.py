@@ -6,7 +6,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from gridseek.report import feeder, fleet, grid, regulators
+from gridseek.report import feeder, fleet, grid, limits, regulators
 from gridseek.report.digest import Digest
 from gridseek.report.page import page
 from gridseek.report.sheet import arrange, image
@@ -17,6 +17,8 @@ from gridseek_common.store import folder as files
 from gridseek_common.store.files import write_atomic
 
 FIGURES: dict[str, Callable[[Digest], Figure]] = {
+    "limits": limits.limits,
+    "profile": limits.profile,
     "feeder": feeder.feeder,
     "conditions": grid.conditions,
     "tracking": grid.tracking,
@@ -27,6 +29,7 @@ FIGURES: dict[str, Callable[[Digest], Figure]] = {
     "devices": fleet.devices,
     "links": fleet.links,
 }
+NARROW = {"limits": limits.limits, "profile": limits.profile}  # also drawn for a phone
 
 
 def figure(folder: Path, metrics: Mapping[str, Any], name: str) -> Figure:
@@ -40,11 +43,14 @@ def write_report(folder: Path) -> Path:
     """Write report.html and figures/<name>.png into the result's folder, and return the page's path."""
     digest, path = Digest(folder, metrics_of(folder)), folder / files.REPORT
     images = {name: image(_draw(digest, name)) for name in FIGURES if digest.has(name)}
+    narrow = {
+        name: image(arrange(draw(digest, limits.NARROW_IN))) for name, draw in NARROW.items() if digest.steps
+    }
     try:
         (folder / files.FIGURES).mkdir(exist_ok=True)
         for name, png in images.items():
             write_atomic(folder / files.FIGURES / f"{name}.png", png)
-        write_atomic(path, page(digest, images).encode(errors="replace"))
+        write_atomic(path, page(digest, images, narrow).encode(errors="replace"))
     except OSError as error:
         raise InputError(f"{path}: cannot be written ({error.strerror}); copy the result elsewhere") from None
     return path

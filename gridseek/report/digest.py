@@ -2,22 +2,29 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from grid_sim.recording.exposure import Exposure
+from grid_sim.recording.limits import VOLTAGES
 from gridseek.report.bins import Band, Bins, Zooms
+from gridseek.report.comparison import Comparison, without_control
+from gridseek.report.tables import drivers
 from gridseek.results.reader import layout_of, scenario_of, steps_of
 from gridseek_common.devices.kinds import by_kind, title_of
 from gridseek_common.devices.seam import Der
+from gridseek_common.store import folder as files
 from gridseek_common.store.columns import HEAD_SLOTS, STATES, Columns, Steps
 
 MOST_BUSES = 60  # drawn one by one; of more, only the range
 MOST_PV, MOST_BATTERIES = 8, 3
 FEEDER_SERIES = (
     *("time_s", "p0_ref_kw", "load_kw", "p0_kw", "power_flow_ok"),
-    *("lowest_pu", "dead_buses", "dual_spread"),
+    *("lowest_pu", "highest_pu", "max_loading_percent", "dead_buses", "dual_spread"),
+    *("export_limit_kw", "import_limit_kw", "losses_kw"),
 )
 ZOOMED = ("time_s", "p0_ref_kw", *HEAD_SLOTS)
 
@@ -76,10 +83,35 @@ class Digest:
         self.bus_low, self.bus_high = np.full(buses, np.nan), np.full(buses, np.nan)
         self.worst_pu, self.worst_s = np.full(buses, np.nan), np.nan  # the step nearest to a limit
         self._worst = -np.inf
+        self.exposure, kept = (
+            Exposure(self.scenario),
+            (folder / files.EXPOSURE).exists() and "versions" in metrics,
+        )
+        self.knows_every_step = kept or not self.layout.get("partial")
+        if kept:
+            self.exposure.restore(files.read_json(folder / files.EXPOSURE))
         for steps in steps_of(folder) if left else ():
             self._add(steps := steps.where(slice(left)))
+            if not kept:
+                self.exposure.add(steps, self.every)
             if not (left := left - len(steps)):
                 break
+
+    @cached_property
+    def comparison(self) -> Comparison | str:
+        """The same steps without control, or why they are not compared. It loads the network."""
+        if not self.steps:
+            return "no step was recorded"
+        if set(drivers(self.metrics, self.scenario)) == {"none"}:
+            return "this is the run without control"
+        return without_control(self.scenario, self.layout["buses"], self.steps)
+
+    @cached_property
+    def pressed(self) -> set[str]:
+        """The voltage limits that matter, of "low" and "high": those that were passed, or else the nearer."""
+        periods = self.exposure.cold, self.exposure.after
+        past = {side: np.fmax(*(period.most[side] for period in periods)) for side in VOLTAGES}
+        return {side for side in VOLTAGES if past[side] > 0} or {max(VOLTAGES, key=past.__getitem__)}
 
     def has(self, figure: str) -> bool:
         """Whether the report shows a figure. Most are always there."""

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from gridseek.plotting import BLUE, GREEN, GREY, INK, ORANGE, PURPLE, RED, legend, plain, style
 from gridseek.report.digest import MOST_BUSES, Digest
+from gridseek.report.places import buses_of
 from gridseek.report.sheet import sheet
 from gridseek_common.devices.kinds import by_kind, title_of
 from gridseek_common.kernels import Array
@@ -64,7 +65,8 @@ def _shown(digest: Digest) -> dict[str, int]:
     if not digest.phases:
         return {name: at for at, name in enumerate(names)}
     away = np.nan_to_num(np.abs(digest.worst_pu - (grid.v_min_pu + grid.v_max_pu) / 2), nan=-1)
-    return {names[at].partition(".")[0]: at for at in np.argsort(away, kind="stable").tolist()}
+    buses = buses_of(digest.layout)
+    return {buses[at]: at for at in np.argsort(away, kind="stable").tolist()}
 
 
 def _mark(axes: Axes, xy: Array, marker: str, size: float, colour: str, label: str) -> None:

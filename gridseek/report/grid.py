@@ -10,12 +10,11 @@ from gridseek.plotting import BLUE, GREEN, GREY, INK, ORANGE, RED, SKY, legend, 
 from gridseek.report.bins import Band, Zoom
 from gridseek.report.digest import MOST_BUSES, ZOOMED, Digest
 from gridseek.report.sheet import sheet
-from gridseek.report.strokes import fill, line, notice, over_time, trace
+from gridseek.report.strokes import BOLD, UNSOLVED, fill, line, notice, over_time, trace
 from gridseek_common.messages import NOMINAL
 from gridseek_common.store.columns import HEAD_SLOTS
 from gridseek_common.units import clock
 
-UNSOLVED = "No step has a power-flow solution."
 PHASE_COLOURS = (BLUE, BLUE, ORANGE, GREEN)  # the first is for a balanced network
 
 
@@ -25,6 +24,8 @@ def conditions(digest: Digest) -> Figure:
     trace(axes, digest, digest["load_kw"], BLUE, "total load")
     if digest.pv:
         trace(axes, digest, digest.of(digest.pv[0])[2], ORANGE, "available PV power")
+    if np.isfinite(digest["losses_kw"].mean).any():
+        trace(axes, digest, digest["losses_kw"], RED, "losses")
     axes.axhline(0, color=GREY, linewidth=0.6)
     legend(axes)
     return figure
@@ -101,8 +102,9 @@ def voltages(digest: Digest) -> Figure:
         fill(axes, digest, low, high, SKY, "range of all buses")
         if len(names) <= MOST_BUSES:
             line(axes, digest, digest["buses"].mean, BLUE, linewidth=0.5, alpha=0.45)
-        line(axes, digest, digest["lowest_pu"].low, ORANGE, "lowest with probes", linewidth=0.7)
-        line(axes, digest, digest["v_low"].mean, BLUE, "lowest bus")
+        _with_probes(axes, digest, ORANGE)
+        line(axes, digest, digest["v_low"].mean, BLUE, "lowest bus", linewidth=_width(digest, "low"))
+        line(axes, digest, digest["v_high"].mean, GREEN, "highest bus", linewidth=_width(digest, "high"))
     _mark_steps(axes, digest, digest["dead_buses"].high > 0, INK, "buses de-energised")
     _mark_steps(axes, digest, digest["power_flow_ok"].low < 1, RED, "power flow failed")
 
@@ -115,14 +117,23 @@ def voltages(digest: Digest) -> Figure:
     return figure
 
 
+def _width(digest: Digest, side: str) -> float:
+    return BOLD if side in digest.pressed else 0.8
+
+
+def _with_probes(axes: Axes, digest: Digest, colour: str) -> None:
+    line(axes, digest, digest["lowest_pu"].low, colour, "with probes", linewidth=0.7)
+    line(axes, digest, digest["highest_pu"].high, colour, linewidth=0.7)
+
+
 def _phases(axes: Axes, digest: Digest) -> None:
     """The lowest and the highest voltage of each phase."""
-    line(axes, digest, digest["lowest_pu"].low, GREY, "lowest with probes", linewidth=0.7)
+    _with_probes(axes, digest, GREY)
     for phase in digest.phases:
         band, colour = digest[f"phase {phase}"], PHASE_COLOURS[phase]
         fill(axes, digest, band.low[:, 0], band.high[:, 1], colour, alpha=0.08)
-        line(axes, digest, band.mean[:, 0], colour, f"phase {phase}")
-        line(axes, digest, band.mean[:, 1], colour)
+        line(axes, digest, band.mean[:, 0], colour, f"phase {phase}", linewidth=_width(digest, "low"))
+        line(axes, digest, band.mean[:, 1], colour, linewidth=_width(digest, "high"))
 
 
 def _spans(axes: Axes, digest: Digest) -> None:

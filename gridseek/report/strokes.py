@@ -12,6 +12,9 @@ from gridseek.report.digest import Digest
 from gridseek.report.sheet import sheet
 from gridseek_common.kernels import Array
 
+BOLD = 2.2  # the width of the line that matters
+UNSOLVED = "No step has a power-flow solution."
+
 
 def notice(text: str) -> Figure:
     """What stands in for a figure that has nothing to show."""

@@ -14,7 +14,8 @@ from gridseek_common.units import clock
 
 Rows = list[list[str]]
 Metrics = Mapping[str, Any]
-MOST_AGENTS, MOST_INCIDENTS = 30, 200
+MOST_AGENTS, MOST_INCIDENTS, MOST_CURTAILED = 30, 200, 2000
+NOBODY = "no agent"
 ABSENT = "n/a"
 _COUNTS = ("sent", "lost", "reordered", "stale", "duplicated")
 
@@ -35,6 +36,7 @@ _FIGURES = (
     ("Mean settling time", "settling_s", "{:,.1f} s"),
     ("PV available", "available_kwh", "{:,.1f} kWh"),
     ("PV curtailed", "curtailed_kwh", "{:,.1f} kWh"),
+    ("Losses", "losses_kwh", "{:,.1f} kWh"),
     ("Battery throughput", "battery_throughput_kwh", "{:,.1f} kWh"),
     ("Reactive energy", "reactive_kvarh", "{:,.1f} kvarh"),
     ("Mean cost", "cost", "{:.4g}"),
@@ -43,6 +45,40 @@ _FIGURES = (
 
 def _shown(value: float | None, form: str) -> str:
     return ABSENT if value is None else form.format(value)
+
+
+def percent(share: float) -> str:
+    """What is not nothing never reads as 0."""
+    return "< 0.1 %" if 0 < share < 0.0005 else f"{100 * share:.1f} %".replace(".0 %", " %")
+
+
+def drivers(metrics: Metrics, scenario: Scenario) -> Counter[str]:
+    """How many DERs each controller really drove. A result that does not say has the scenario's."""
+    agents, found = metrics.get("agents", {}), Counter[str]()
+    for der in scenario.der:
+        own = agents.get(der.name, {})
+        followed = "steps_by_state" not in own or own["steps_by_state"]["active"] > 0
+        stated = PurePath(scenario.controller_of(der)).name if followed else None
+        found[own.get("controller", stated) or NOBODY] += 1
+    return found
+
+
+def controllers(metrics: Metrics, scenario: Scenario) -> str:
+    found = drivers(metrics, scenario).most_common()
+    return found[0][0] if len(found) == 1 else ", ".join(f"{name} ({count:,})" for name, count in found)
+
+
+def curtailment(metrics: Metrics) -> Rows:
+    """Each PV, from the one that gave up the largest share."""
+    sunny = [(name, own) for name, own in metrics.get("agents", {}).items() if own.get("available_kwh")]
+    sunny.sort(key=lambda each: -each[1]["curtailed_kwh"] / each[1]["available_kwh"])
+    rows = [["PV", "Available", "Curtailed", "Share"]]
+    for name, own in sunny[:MOST_CURTAILED]:
+        available, curtailed = own["available_kwh"], own["curtailed_kwh"]
+        rows.append([name, f"{available:,.2f} kWh", f"{curtailed:,.2f} kWh", percent(curtailed / available)])
+    if len(sunny) > MOST_CURTAILED:
+        rows.append([f"and {len(sunny) - MOST_CURTAILED:,} more in metrics.json", "", "", ""])
+    return rows
 
 
 def scores(metrics: Metrics) -> Rows:
@@ -131,22 +167,18 @@ def agents(metrics: Metrics) -> Rows:
 
 def setup(metrics: Metrics, scenario: Scenario) -> Rows:
     grid, kinds = scenario.grid, Counter(map(title_of, scenario.der))
-    controllers = sorted({PurePath(scenario.controller_of(der)).name for der in scenario.der})
+    sunny = [der for der in scenario.der if der.curtails]
+    own_sun = "the network's own" if any(der.replaces for der in sunny) else "rated power"
     return [
         ["Scenario", ""],
         ["Network", PurePath(grid.network).name],
         ["Time", f"{clock(scenario.start)} to {clock(scenario.start + scenario.duration)}"],
         ["DERs", ", ".join(f"{count:,} {kind}" for kind, count in kinds.items())],
-        ["Controller", ", ".join(controllers) or ABSENT],
+        ["Controller", controllers(metrics, scenario)],
         ["Hardware", _hardware(scenario)],
         ["Voltage limits", f"{grid.v_min_pu:g} to {grid.v_max_pu:g} pu"],
         ["Load", _source(scenario.profiles.load, "the network's own")],
-        [
-            "Sun",
-            _source(
-                scenario.profiles.pv, "rated power" if any(der.curtails for der in scenario.der) else ABSENT
-            ),
-        ],
+        ["Sun", _source(scenario.profiles.pv, own_sun) if sunny else ABSENT],
         ["Noise; seed", f"{grid.noise:g}; {scenario.seed}"],
         ["Power flow", ", ".join(metrics.get("solvers", [])) or ABSENT],
     ]

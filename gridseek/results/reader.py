@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -68,4 +69,5 @@ def batches(folder: Path, columns: Sequence[str] | None = None) -> Iterator[pd.D
 
 def steps_of(folder: Path) -> Iterator[Steps]:
     columns = Columns(layout_of(folder))
-    return (Steps(frame.to_numpy(float), columns) for frame in batches(folder))
+    # In pandas' own order of memory, each look at a column would copy the whole batch.
+    return (Steps(np.ascontiguousarray(frame.to_numpy(float)), columns) for frame in batches(folder))

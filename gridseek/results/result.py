@@ -15,7 +15,15 @@ if TYPE_CHECKING:
 
 
 class Result:
-    """`metrics` is the content of metrics.json, and `folder` is where the result lies."""
+    """What a run has left in its folder.
+
+    Args:
+        folder: A result folder.
+
+    Attributes:
+        folder: Where the result lies.
+        metrics: The content of metrics.json.
+    """
 
     def __init__(self, folder: str | Path) -> None:
         self.folder = Path(folder)
@@ -72,7 +80,9 @@ class Result:
     def plot(self, name: str = "tracking") -> "Figure":
         """A figure of the report.
 
-        The names are feeder, conditions, tracking, voltages, regulators, batteries, pv, devices and links.
+        Args:
+            name: limits, profile, feeder, conditions, tracking, voltages, regulators, batteries, pv, devices
+                or links. The first two load the network again, to compare the run with no control.
         """
         from gridseek.notebook import shown
         from gridseek.report import figure
@@ -80,7 +90,11 @@ class Result:
         return shown(figure(self.folder, self.metrics, name))
 
     def to_csv(self, path: str | Path) -> None:
-        """Write `timeseries` as CSV."""
+        """Write `timeseries` as CSV.
+
+        Args:
+            path: The file to write.
+        """
         write_timeseries_csv(self.folder, Path(path))
 
     def __repr__(self) -> str:
@@ -93,5 +107,9 @@ class Result:
 
 
 def load(folder: str | Path) -> Result:
-    """The result that a run wrote to `folder`."""
+    """The result that a run has written.
+
+    Args:
+        folder: A result folder, also of a run that was stopped or is still going.
+    """
     return Result(folder)

@@ -23,6 +23,7 @@ _ROWS = (
     ("tap operations", None, "tap_operations", "{:,.0f}"),
     ("capacitor operations", None, "capacitor_operations", "{:,.0f}"),
     ("curtailed", None, "curtailed_kwh", "{:,.1f} kWh"),
+    ("losses", None, "losses_kwh", "{:,.1f} kWh"),
     ("battery throughput", None, "battery_throughput_kwh", "{:,.1f} kWh"),
 )
 

@@ -1,0 +1,142 @@
+"""The top of the report: its verdict, the comparison with no control, and the places."""
+
+import shutil
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pytest
+from browser import browse, cells
+from cores import play, pv
+
+import gridseek
+from grid_sim.inputs import bundle
+from grid_sim.recording.session import Session
+from gridseek.embedded import Loop
+from gridseek.report import limits, places, tables, verdict, write_report
+from gridseek.report.comparison import without_control
+from gridseek.report.digest import Digest
+from gridseek.report.periods import periods
+from gridseek.report.strokes import BOLD
+from gridseek.results.reader import scenario_of
+from gridseek_common.scenario.validation import load_scenario
+from gridseek_common.store import folder as files
+
+NOON = {"start": "11:00", "duration": 400}
+CASES = Path(__file__).parents[2] / "grid_sim" / "backends" / "feeders"
+
+
+@cache
+def result(controller, **more):
+    return gridseek.run("overvoltage", controller=controller, set=NOON | more)
+
+
+def digest(*arguments, **more):
+    return Digest((found := result(*arguments, **more)).folder, found.metrics)
+
+
+@pytest.mark.parametrize(
+    ("controller", "v_max_pu", "level", "answer", "failure"),
+    [
+        ("none", 1.05, "bad", "Not compared.", "Upper voltage limit: broken for 200 s, mostly at bus 740"),
+        ("volt-var", 1.05, "bad", "Yes.", "Upper voltage limit: broken for 200 s"),
+        ("volt-var", 1.07, "warn", "Yes.", "Upper voltage limit: passed only in the cold start"),
+        ("volt-var", 1.2, "good", "No limit needed it.", None),
+    ],
+)
+def test_a_broken_limit_is_never_green(controller, v_max_pu, level, answer, failure):
+    found = digest(controller, **{"grid.v_max_pu": v_max_pu})
+    assert (verdict.headline(found).level, verdict.helped(found)[0]) == (level, answer)
+    assert [what.startswith(failure) for what, _ in verdict.failures(found)] == [True] * bool(failure)
+
+
+def test_the_column_without_control_is_a_run_under_none():
+    more = {"grid.v_max_pu": 1.05}
+    ours, theirs = (periods(digest(name, **more)) for name in ("volt-var", "none"))
+    assert ours[0] == ["", "This run", "No control", "Cold start"]
+    assert [(row[0], row[2]) for row in ours[1:]] == [(row[0], row[1]) for row in theirs[1:]]
+    table = result("none", **more).timeseries[200:]
+    outside = (table.filter(regex="^v_") > 1.05).any()
+    loaded = digest("none", **more).layout["customers"]
+    assert theirs[2][:2] == ["Customers affected, of 25", str(sum(outside.iloc[node] for (node,) in loaded))]
+    assert theirs[-1][:2] == ["Losses", f"{table.losses_kw.sum() / 3600:.1f} kWh"]
+
+
+@pytest.mark.parametrize("duration", [150, 7200])
+def test_taps_events_and_chargers_act_without_control(duration):
+    car = {"name": "car", "kind": "ev", "bus": "b", "s_kva": 900}
+    car["sessions"] = [{"arrive": 20, "depart": 9000, "energy_kwh": 20}]
+    scenario = {
+        "duration": duration,
+        "grid": {"network": str(CASES / "adopt-taps" / "m.dss")},
+        "control": {"controller": "none"},
+        "der": [car],
+        "event": [{"at": 30, "action": "load", "scale": 1.8}],
+    }
+    table, metrics, loop = play(scenario)
+    other = without_control(loop.grid.scenario, loop.grid.feeder.nodes.labels, duration)
+    assert (metrics["tap_operations"] > 2, other.sampled) == (True, duration > 3600)
+    rows = table.loc[other.series["time_s"].astype(int)]
+    settled = slice(60 if other.sampled else 0, None)
+    for name in ("p0_kw", "lowest_pu"):
+        np.testing.assert_allclose(other.series[name][settled], rows[name][settled], rtol=1e-6)
+
+
+def test_a_smaller_record_has_the_same_verdict_and_places():
+    more = {"grid.v_max_pu": 1.05}
+    whole, little = (
+        digest("volt-var", **more),
+        digest("volt-var", **more, **{"record.voltages": False, "record.every": 9}),
+    )
+    assert periods(little) == periods(whole)
+    assert places.worst_buses(little) == places.worst_buses(whole)
+    assert places.worst_buses(whole)[1][0] == "740"
+
+
+def test_the_voltage_that_matters_is_bold_and_distance_is_along_the_lines():
+    found = digest("volt-var", **{"grid.v_max_pu": 1.05})
+    (bold,) = (line for line in limits.limits(found).axes[0].lines if line.get_linewidth() == BOLD)
+    assert (
+        bold.get_ydata()[::2].tolist()
+        == result("volt-var", **{"grid.v_max_pu": 1.05}).timeseries.highest_pu.tolist()
+    )
+    distance, unit = places.distances(found.layout)
+    feet = dict(zip(found.layout["buses"], distance / 0.3048e-3, strict=True))
+    assert (unit, feet["701"], feet["702"]) == ("km", pytest.approx(1850), pytest.approx(2810))
+
+
+def test_it_names_the_controllers_that_drove_the_devices(tmp_path):
+    ders = [pv(name, "740", 10) for name in "abcd"]
+    ders[3]["away"] = [[0, 100]]
+    files.create(
+        tmp_path, bundle(load_scenario({"duration": 3, "control": {"controller": "none"}, "der": ders}))
+    )
+    with Session(tmp_path, False) as session:
+        session.seated(["a"], "")
+        session.seated(["b"], "some/where/mine.py:Mine")
+        session.seated(["c"], None)
+        loop = Loop(session.grid)
+        while session.grid.running:
+            loop.plan()
+            session.advance()
+        metrics = session.finish("completed", "")
+    named = tables.controllers(metrics, scenario_of(tmp_path))
+    assert named == "none (1), mine.py:Mine (1), an outside agent (1), no agent (1)"
+
+
+def test_the_first_screen_of_a_phone_has_the_answers(tmp_path):
+    found = result("volt-var", **{"grid.v_max_pu": 1.05})
+    with browse(write_report(Path(shutil.copytree(found.folder, tmp_path / "run"))).as_uri()) as page:
+        page.set_viewport_size({"width": 375, "height": 667})
+        assert page.get_attribute("#verdict", "class") == "bad"
+        assert "driven by volt-var" in page.inner_text("#driven")
+        assert page.inner_text("#helped").startswith("Yes. Better: ")
+        assert "No controller of this run hears" in page.inner_text("#failures")
+        box = page.locator("#failures").bounding_box()
+        assert (box["y"] + box["height"] < 667, page.evaluate("document.documentElement.scrollWidth")) == (
+            True,
+            375,
+        )
+        page.wait_for_function("() => document.images[0].naturalWidth < 600")
+        kwh = sum(float(row[2].split()[0]) for row in cells(page, "#curtailment-table tr")[1:])
+        assert kwh == pytest.approx(found.metrics["curtailed_kwh"], abs=0.05)
