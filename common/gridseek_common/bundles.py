@@ -68,8 +68,10 @@ class Bundles(Generic[B]):
                 form = engine.rows(given)
             self._fields[name] = form if name in self._records else given
             forms.append(form)
-        members = bundle(*forms) if engine.compiled else [bundle(*own) for own in zip(*forms, strict=True)]
-        self.form = cast(Sequence[B], members)
+        if engine.compiled:  # one bundle, whose fields have a row for each member
+            self.form = cast(Sequence[B], bundle(*forms))
+        else:
+            self.form = [bundle(*own) for own in zip(*forms, strict=True)]
 
     def __getitem__(self, name: str) -> Any:
         return self._fields[name]

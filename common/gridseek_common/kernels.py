@@ -44,7 +44,9 @@ def total(values: Array) -> float:
 
 @kernel
 def clip(value: float, low: float, high: float) -> float:
-    return low if value < low else high if value > high else value
+    if value < low:
+        return low
+    return high if value > high else value
 
 
 def _machine_code(function: Callable[..., T], arguments: Sequence[Any]) -> Callable[..., T]:

@@ -14,6 +14,7 @@ from gridseek_common.transport import bus, keys
 
 log = logging.getLogger("gridseek")
 SLOW_S = 4.0  # longer than heartbeats may be missed, so the dead are never called slow
+FIRST_NOTICE_S, NOTICE_EVERY_S = 3.0, 30.0  # of who has not yet joined
 BROADCAST_SHARE = 0.5  # of a real-time step, for which an agent waits for its broadcast
 
 
@@ -21,6 +22,13 @@ class Server:
     def __init__(
         self, listener: bus.Listener, session: Session, speed: float | None, dashboard: bool
     ) -> None:
+        """
+        Args:
+            listener: The grid's socket.
+            session: The grid, with its result folder.
+            speed: Simulated seconds for each second of wall time; None for lock-step.
+            dashboard: Whether the start waits for a dashboard too.
+        """
         self._session, self._grid, self._speed = session, session.grid, speed
         self._rules = session.scenario.membership
         self._exchange = Exchange(listener, session, bool(speed))
@@ -56,12 +64,11 @@ class Server:
     def _all_seated(self) -> bool:
         """This is asked after every message, so it counts. Only a dashboard can be seated unexpected."""
         seats = self._members.seats
-        return len(seats) - ("dashboard" in seats and self._expected[-1] != "dashboard") == len(
-            self._expected
-        )
+        has_extra_dashboard = "dashboard" in seats and self._expected[-1] != "dashboard"
+        return len(seats) - has_extra_dashboard == len(self._expected)
 
     def _assemble(self) -> None:
-        began, told = time.monotonic(), 0.0
+        began, next_notice_s = time.monotonic(), FIRST_NOTICE_S
         self._exchange.drain()
         while not self._all_seated():
             waited_s = time.monotonic() - began
@@ -72,8 +79,8 @@ class Server:
                 for seat in missing:
                     self._session.incident(seat, "has not joined; starting without it")
                 break
-            if waited_s > told + 3:
-                told = waited_s + 27
+            if waited_s > next_notice_s:
+                next_notice_s = waited_s + NOTICE_EVERY_S
                 log.info("waiting for %s", ", ".join(self._missing()[:10]))
             self._exchange.listen()
         self._exchange.started = True

@@ -6,7 +6,7 @@ sparse factorisation carries thousands of warm-started solves, each a few triang
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import scipy.sparse as sparse
@@ -16,7 +16,8 @@ from scipy.sparse.linalg import splu
 from gridseek_common.kernels import COMPILED, Array, kernel
 
 Complex = NDArray[np.complex128]
-Index = NDArray[np.int64]
+Index = NDArray[np.integer[Any]]
+Number = TypeVar("Number", float, complex)
 
 TOLERANCE_PU = 1e-9  # on the last correction
 KEPT_JACOBIAN_ITERATIONS = 12
@@ -28,7 +29,7 @@ class Matrix(NamedTuple):
 
     start: Index
     column: Index
-    value: Any
+    value: NDArray[Any]
 
     @classmethod
     def of(cls, matrix: Any) -> "Matrix":
@@ -37,14 +38,41 @@ class Matrix(NamedTuple):
         return cls(rows.indptr.astype(np.uint32), rows.indices.astype(np.uint32), rows.data)
 
 
+class Network(NamedTuple):
+    """A balanced network, in per unit."""
+
+    start: Index  # these three are the `Matrix` of admittances
+    column: Index
+    value: Complex
+    free: Index  # the buses whose voltage is solved for
+    v_set: Array  # by bus; positive where a generator holds the voltage
+    shares: Array  # see `drawn`
+    generation: Complex  # by bus
+    scratch: Array  # room for one correction
+
+
+class Factors(NamedTuple):
+    """The LU factors of a Jacobian. A bus has two rows: its real part, and then its imaginary part."""
+
+    start: Index  # these three are one `Matrix`, with the rows of L and then those of U, without diagonals
+    column: Index
+    value: Array
+    pivot: Array  # 1 over the diagonal of U
+    row_order: Index  # where each row of the Jacobian is in the factors
+    column_order: Index
+
+
 @kernel
-def row_times(start: Index, column: Index, value: Any, row: int, vector: Any, zero: Any) -> Any:
+def row_times(
+    start: Index, column: Index, value: NDArray[Any], row: int, vector: NDArray[Any], zero: Number
+) -> Number:
+    """One row of a `Matrix` times a vector. `zero` is 0.0 or 0j, and so sets the type of the sum."""
     for at in range(start[row], start[row + 1]):
         zero += value[at] * vector[column[at]]
     return zero
 
 
-def factors_of(a: Any, b: Any, **options: int) -> Any:
+def factors_of(a: Any, b: Any, **options: int) -> Factors:
     """The LU factors of dv -> a dv + b conj(dv), in real numbers. Raises RuntimeError if it is singular."""
     plus, minus = (a + b).tocoo(), (a - b).tocoo()
     rows = np.concatenate([2 * plus.row, 2 * minus.row, 2 * plus.row + 1, 2 * minus.row + 1])
@@ -57,7 +85,7 @@ def factors_of(a: Any, b: Any, **options: int) -> Any:
     pivot = 1 / upper.diagonal()
     lower.data[lower.indptr[1:] - 1] = upper.data[upper.indptr[:-1]] = 0  # the diagonals
     triangles = Matrix.of(sparse.vstack([lower, upper], "csr"))
-    return (*triangles, pivot, lu.perm_r.astype(np.uint32), lu.perm_c.astype(np.uint32))
+    return Factors(*triangles, pivot, lu.perm_r.astype(np.uint32), lu.perm_c.astype(np.uint32))
 
 
 @kernel
@@ -88,7 +116,7 @@ def drawn(load: Complex, shares: Array, buses: int, bus: int, square: float) -> 
 
 
 @kernel
-def iterate(network: Any, factors: Any, load: Complex, v: Complex, limit: int) -> bool:
+def iterate(network: Network, factors: Factors, load: Complex, v: Complex, limit: int) -> bool:
     """Correct `v` in place, at most `limit` times. True once the correction is below the tolerance."""
     y_start, y_column, y_value, free, v_set, shares, generation, x = network
     start, column, value, pivot, row_order, column_order = factors
@@ -124,15 +152,16 @@ class PowerFlow:
     ) -> None:
         self._y, self._free, self._held = sparse.csr_matrix(y), free, v_set[free] > 0
         self._generation, self._first_v = generation, v.copy()
-        shares, scratch = shares if shares.any() else shares[:0], np.zeros(2 * len(free))
-        self.network = (*Matrix.of(y), free, v_set, shares, generation, scratch)
+        if not shares.any():
+            shares = shares[:0]
+        self.network = Network(*Matrix.of(y), free, v_set, shares, generation, np.zeros(2 * len(free)))
         self.v = v.copy()
         self.anchor = np.zeros((2, len(v)), complex)  # the voltage and load at which `factors` was made
         self.factors: Any = None
 
     def released(self, buses: Index, q: Array) -> "PowerFlow":
         """A solver in which the generators at `buses` give the reactive power `q` and hold no voltage."""
-        v_set, shares, generation = self.network[4].copy(), self.network[5], self._generation.copy()
+        v_set, shares, generation = self.network.v_set.copy(), self.network.shares, self._generation.copy()
         v_set[buses], generation[buses] = 0.0, generation[buses] + 1j * q
         flow = PowerFlow(self._y, self._free, v_set, shares, generation, self._first_v)
         flow.factorise(*self.anchor)

@@ -1,13 +1,15 @@
 """The three power flows of one step on a balanced network, and what is read from them."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from grid_sim.solver.power_flow import (
     KEPT_JACOBIAN_ITERATIONS,
     Complex,
+    Factors,
     Index,
     Matrix,
+    Network,
     drawn,
     iterate,
     row_times,
@@ -41,15 +43,15 @@ class Step(NamedTuple):
 
 
 @kernel
-def _sent(network: Any, load: Complex, shares: Array, v: Complex, node: int) -> complex:
+def _sent(network: Network, load: Complex, shares: Array, v: Complex, node: int) -> complex:
     """The power that a source at `node` must give."""
-    current = row_times(network[0], network[1], network[2], node, v, 0j)
+    current = row_times(network.start, network.column, network.value, node, v, 0j)
     return v[node] * current.conjugate() + drawn(load, shares, len(v), node, abs(v[node]) ** 2)
 
 
 @kernel
-def _read(network: Any, meters: Meters, load: Complex, v: Complex, out: Array, q_needed: Array) -> None:
-    head, shares, buses = 0.0, network[5], len(meters.bus_nodes)
+def _read(network: Network, meters: Meters, load: Complex, v: Complex, out: Array, q_needed: Array) -> None:
+    head, shares, buses = 0.0, network.shares, len(meters.bus_nodes)
     for at in range(len(meters.head_nodes)):
         head += _sent(network, load, shares[:0], v, meters.head_nodes[at]).real
     for at in range(len(q_needed)):
@@ -68,9 +70,27 @@ def _read(network: Any, meters: Meters, load: Complex, v: Complex, out: Array, q
 
 @kernel
 def solve_slots(
-    network: Any, factors: Any, meters: Meters, step: Step, v: Complex, row: int, first: int, case: int
+    network: Network,
+    factors: Factors,
+    meters: Meters,
+    step: Step,
+    v: Complex,
+    row: int,
+    first: int,
+    case: int,
 ) -> int:
-    """Returns the first slot that the kept Jacobian could not solve, or 3."""
+    """Returns the first slot that the kept Jacobian could not solve, or 3.
+
+    Args:
+        network: What is solved.
+        factors: Of the kept Jacobian.
+        meters: What is read from each solution.
+        step: The loads and setpoints, and room for the readings.
+        v: The last solution, in pu. It is moved on in place.
+        row: The step's place in `step.demand`.
+        first: The slot to begin with.
+        case: The slot whose loads and setpoints all slots take, or `OWN`.
+    """
     demand, applied, load, trial, out = step
     for node in range(len(v)):
         trial[node] = v[node]
@@ -86,7 +106,9 @@ def solve_slots(
         if not iterate(network, factors, load, trial, KEPT_JACOBIAN_ITERATIONS):
             return slot
         # The probes are symmetric: minus lies about opposite plus, and nominal half-way between them.
-        onward = 0.0 if first else 2.0 if slot == PLUS else 0.5
+        onward = 2.0 if slot == PLUS else 0.5
+        if first != PLUS:  # this call has not seen the slots before
+            onward = 0.0
         for node in range(len(v)):
             before, v[node] = v[node], trial[node]
             trial[node] += onward * (before - v[node])

@@ -11,17 +11,18 @@ would turn the rounding of that product into corrections that never die down.
 """
 
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sparse
 
-from grid_sim.solver.load_models import admittance
+from grid_sim.solver.load_models import Leg, admittance
 from grid_sim.solver.power_flow import (
     KEPT_JACOBIAN_ITERATIONS,
     NEWTON_ITERATIONS,
     Complex,
+    Factors,
     factors_of,
     substitute,
 )
@@ -33,8 +34,17 @@ NUDGE_PU = 1e-6
 SPARSE = {"panel_size": 1, "relax": 1}  # SuperLU's dense blocks gain nothing on a radial feeder
 
 
+class Linearised(NamedTuple):
+    """The network at an anchor."""
+
+    legs: Sequence[Leg]
+    tangent: Complex  # a row a leg: a and b, in siemens
+    per_volt: Array  # by node: 1 over its base voltage
+    factors: Factors  # of J
+
+
 @kernel
-def linearise(legs: Any, power: Complex, v: Complex, tangent: Complex, rest: Complex) -> None:
+def linearise(legs: Sequence[Leg], power: Complex, v: Complex, tangent: Complex, rest: Complex) -> None:
     """Some loads jump at a voltage limit, so the slope is taken on the flatter side."""
     for n in range(len(legs)):
         leg = legs[n]
@@ -43,17 +53,19 @@ def linearise(legs: Any, power: Complex, v: Complex, tangent: Complex, rest: Com
         y = admittance(leg, power[n], m)
         up, down = admittance(leg, power[n], m + NUDGE_PU) - y, y - admittance(leg, power[n], m - NUDGE_PU)
         half = (up if abs(up) < abs(down) else down) * (m / (2 * NUDGE_PU))
-        a, b = y + half, half * u / u.conjugate() if m > 0 else 0j
+        a = y + half
+        b = half * u / u.conjugate() if m > 0 else 0j
         tangent[n, 0], tangent[n, 1], rest[n] = a, b, (y - a) * u - b * u.conjugate()
 
 
 @kernel
-def iterate(model: Any, power: Complex, v: Complex, rest: Complex, limit: int) -> bool:
+def iterate(model: Linearised, power: Complex, v: Complex, rest: Complex, limit: int) -> bool:
     """Correct `v` and `rest` in place, at most `limit` times. True once the error is small.
 
     The corrections shrink by a steady ratio, so the error that is left is about the last one times that.
     """
-    legs, tangent, per_volt, start, column, value, pivot, row_order, column_order = model
+    legs, tangent, per_volt, factors = model
+    start, column, value, pivot, row_order, column_order = factors
     x, before = np.empty(2 * len(v)), 0.0
     for _ in range(limit):
         x[:] = 0.0
@@ -103,12 +115,13 @@ class UnbalancedFlow:
         tangent, ends = np.zeros((len(power), 2), complex), self._ends
         self._linearise(self.legs, power, v, tangent, self.rest)
         a, b = (ends.T.tocsr() @ ends.multiply(each[:, None]).tocsr() for each in tangent.T)
-        start, column, value, pivot, row_order, column_order = factors = factors_of(self._y + a, b, **SPARSE)
-        self.model, self._anchor = (self.legs, tangent, self._per_volt, *factors), np.concatenate([v, power])
+        factors = factors_of(self._y + a, b, **SPARSE)
+        self.model = Linearised(self.legs, tangent, self._per_volt, factors)
+        self._anchor = np.concatenate([v, power])
         x = np.empty(2 * len(v))
-        x[row_order] = (self._source - ends.T @ self.rest).view(float)
-        COMPILED.function(substitute)(start, column, value, pivot, x)
-        self.v[:] = x[column_order].view(complex)
+        x[factors.row_order] = (self._source - ends.T @ self.rest).view(float)
+        COMPILED.function(substitute)(factors.start, factors.column, factors.value, factors.pivot, x)
+        self.v[:] = x[factors.column_order].view(complex)
 
     def newton(self, power: Complex) -> bool:
         """Solve with fresh Jacobians. A failure leaves all as it was."""

@@ -70,9 +70,9 @@ class Arguments:
             return {name: self.plain(item, f"{key}.{name}".lstrip(".")) for name, item in value.items()}
         if isinstance(value, list | tuple):
             return [self.plain(item, key) for item in value]
-        return (
-            str(value) if isinstance(value, Path) else value.tolist() if hasattr(value, "tolist") else value
-        )
+        if isinstance(value, Path):
+            return str(value)
+        return value.tolist() if hasattr(value, "tolist") else value
 
     def _folder(self) -> Path:
         self._count += 1

@@ -20,9 +20,10 @@ def main(args: argparse.Namespace) -> int:
     from gridseek.experiments.runner import Setup, conduct
 
     study, seeds = module_of(args.name), args.seeds or (QUICK_SEEDS if args.quick else SEEDS)
-    cases, seeds = (
-        (study.seeded(args.quick, seeds), 1) if hasattr(study, "seeded") else (study.cases(args.quick), seeds)
-    )
+    if hasattr(study, "seeded"):  # it deals out the seeds itself
+        cases, seeds = study.seeded(args.quick, seeds), 1
+    else:
+        cases = study.cases(args.quick)
     with conduct(f"{args.name} study", cases, Setup(seeds, args.out, args.jobs, args.scheduler)) as outcome:
         if (outcome.table["status"] != "failed").all():
             study.present(outcome, args.quick)

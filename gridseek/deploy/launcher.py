@@ -33,6 +33,8 @@ GRID_GRACE_S = 3.0  # for the grid to finish its files once told to stop; its jo
 
 @dataclass(frozen=True)
 class Launch:
+    """A run on processes. The fields after `progress` are the options of `gridseek run` of those names."""
+
     folder: Path
     progress: bool = False
     realtime: float | None = None
@@ -99,12 +101,9 @@ class _Run:
         self._lone: dict[str, str] = {}  # the DER of each agent process that has just one
 
     def _security(self, member: str) -> list[str]:
-        folder = self._launch.keys
-        return (
-            [f"--key={folder.absolute() / keys.file_name(member)}"]
-            if folder
-            else ["--insecure"] * self._launch.insecure
-        )
+        if self._launch.keys:
+            return [f"--key={self._launch.keys.absolute() / keys.file_name(member)}"]
+        return ["--insecure"] if self._launch.insecure else []
 
     def _command(self, name: str, host: str) -> str:
         """What a user types to take a DER's seat."""
@@ -197,9 +196,8 @@ class _Run:
                 continue
             if name == "the coordinator" or not self.started:
                 return "failed", f"{name} {fate(code)}"
-            again = (
-                self._lone[name] and f"; bring it back with: {self._command(self._lone[name], '127.0.0.1')}"
-            )
+            der = self._lone[name]
+            again = f"; bring it back with: {self._command(der, '127.0.0.1')}" if der else ""
             log.warning("%s %s%s", name, fate(code), again)
         return None
 

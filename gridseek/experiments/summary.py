@@ -24,7 +24,9 @@ class Metric(NamedTuple):
         return f"{self.name} ({self.unit})" if self.unit else self.name
 
     def text(self, value: float) -> str:
-        return "-" if math.isnan(value) else format(value * self.factor, self.form) if value else "0"
+        if math.isnan(value):
+            return "-"
+        return format(value * self.factor, self.form) if value else "0"
 
 
 METRICS = {
@@ -80,7 +82,9 @@ def estimate(summary: pd.DataFrame, metric: str) -> np.ndarray:
 
 
 def label_text(value: object) -> str:
-    return "-" if pd.isna(value) else f"{value:.10g}" if isinstance(value, float) else str(value)
+    if pd.isna(value):
+        return "-"
+    return f"{value:.10g}" if isinstance(value, float) else str(value)
 
 
 def readable(summary: pd.DataFrame) -> pd.DataFrame:
