@@ -48,7 +48,7 @@ def currents_of(net: Any, built: Any) -> tuple[Any, list[int]]:
 
 def branch_matrix(net: Any) -> tuple[Any, float]:
     """The admittance matrix of the last solution without its shunts, and the kW in one per unit."""
-    built = net._ppc["internal"]
+    built = internals.matrices(net)
     shunts = sparse.diags(built["bus"][:, idx_bus.GS].real / built["baseMVA"])
     return sparse.csr_matrix(built["Ybus"]) - shunts, 1000.0 * built["baseMVA"]
 
