@@ -59,21 +59,25 @@ def run(
         network: A file, a name, or a pandapower net.
         controller: A bundled name, "file.py:Class", or a class.
         params: Keyword arguments for your controller. They go into `control.params`.
-        load: A Series, a DataFrame or a file. Or a dict of profile keys, whose `file` is one of those.
+        load: The load: a Series, a DataFrame or a file, whose name or header gives the unit, as `load_kw`
+            does. Or a dict of profile keys, whose `file` is one of those.
         pv: Likewise, the available PV power.
         reference: Likewise, the head power to follow; or a number in kW.
         start: A time of day, as "15:00", or seconds.
         duration: A span, as "2h", or seconds.
         seed: Seeds the noise, the faults and generated profiles.
-        delay: On the broadcast link.
-        jitter: On the broadcast link.
-        loss: The share of broadcasts that are lost.
-        noise: The relative standard deviation of every measurement.
+        delay: On the broadcast link: a span, as "2s", or seconds.
+        jitter: Likewise, the size of the random part of that delay.
+        loss: The share of broadcasts that are lost, from 0 to 1.
+        noise: The relative standard deviation of every measurement, as 0.001 for 0.1 %.
         hardware: "ideal" or "field".
         set: Any other scenario keys, dotted, as in `{"grid.v_min_pu": 0.95}`.
         overwrite: Replace the result that `out` holds.
         report: Write report.html into `out`.
         progress: Show a progress bar.
+
+    Returns:
+        The result, with its metrics and time series.
 
     Raises:
         InputError: For bad input.

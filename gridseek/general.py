@@ -46,17 +46,34 @@ def seek(
 ) -> Trajectory:
     """Minimise cost(y) + f(x) over x in X, subject to constraints(y) <= 0, where y = plant(x) is measured.
 
-    Every function also takes the step number k, so the problem may move.
+    Every function also takes the step number k, so the problem may move. The units are those of your plant.
 
-    plant(x, k)           applies x and returns the outputs; called at x + eps xi, x - eps xi and x
-    cost(y, k)            one number, the paper's f0
-    local_gradient(x, k)  the gradient of f, the part of the cost that is known as a function of x
-    constraints(y, k)     the paper's g; positive is a violation
-    project(x, k)         the nearest point of X; the probes reach up to sqrt(2) eps beyond it
+    Args:
+        plant: `plant(x, k)` applies x and returns the outputs y. It is called three times a step: at
+            x + eps xi, at x - eps xi and at x, where xi holds a sinusoid for each input.
+        x0: The first input.
+        steps: How many steps to take.
+        step_size: The paper's alpha, in units of x squared over units of the cost. One number, or one for
+            each input.
+        eps: The root-mean-square size of the probe, in units of x. One number, or one for each input.
+        cost: `cost(y, k)` gives one number, the paper's f0. By default 0.
+        local_gradient: `local_gradient(x, k)` gives the gradient of f, the part of the cost that is known as
+            a function of x. By default 0.
+        constraints: `constraints(y, k)` gives the paper's g, in which a positive number is a violation.
+        project: `project(x, k)` gives the nearest point of X. The probes reach up to sqrt(2) eps beyond it.
+        dual_step_size: The step of the duals, in units of the cost over units of g squared. By default the
+            least `step_size`.
+        primal_regularisation: The paper's p, in units of 1 / `step_size`.
+        dual_regularisation: The paper's d, in units of 1 / `dual_step_size`.
+        dual_max: The cap on each dual, in units of the cost over units of g.
+        frequencies: Of the probes, in cycles a step: one for each input, distinct and below 0.5.
 
-    `step_size` (alpha) and `eps` are one number, or one for each input. The duals move by `dual_step_size`,
-    which is the least `step_size` by default, and stay within [0, `dual_max`]. The two regularisations are
-    the paper's p and d. `frequencies` are in cycles a step: one for each input, distinct and below 0.5.
+    Returns:
+        The arrays `x`, `y` and `duals`, each with a row a step.
+
+    Raises:
+        InputError: For a bad argument.
+        RunError: If one of your functions gives a number that is not finite.
     """
     x = _numbers("x0", x0)
     alpha, size = _each("step_size", step_size, len(x)), _each("eps", eps, len(x))

@@ -6,7 +6,12 @@ from difflib import get_close_matches
 
 
 class InputError(ValueError):
-    """Bad input. Each of `problems` names the file, the field and the remedy. Exit status 2."""
+    """Bad input. A command then exits with status 2.
+
+    Args:
+        *problems: A sentence for each fault, which names the file, the field and the remedy. They are kept
+            as the list `problems`.
+    """
 
     def __init__(self, *problems: str) -> None:
         super().__init__(*problems)

@@ -54,7 +54,8 @@ def sweep(
         **fixed: The arguments of `run` that change the scenario, such as `controller`, `duration` and `set`.
 
     Returns:
-        A row a run: the varied keys, `seed`, `status`, `reason` and the metrics. Times are in seconds.
+        A row a run: the varied keys, `seed`, `status`, `reason`, the metrics and `gridseek_version`.
+            Times are in seconds.
 
     Raises:
         InputError: For bad input in any case, before the first run.
@@ -92,8 +93,22 @@ def compare(
 ) -> pd.DataFrame:
     """Run a scenario under each of several controllers, which then steers every DER.
 
-    `controllers` holds bundled names, "file.py:Class" and classes. Give a dict to name them in the table.
-    The other arguments, the table and the errors are those of `sweep`.
+    Args:
+        scenario: As for `run`.
+        controllers: Bundled names, "file.py:Class" and classes. Give a dict to name them in the table.
+        seeds: Each controller runs at the scenario's seed and the following ones.
+        out: A folder for the tables and the figure. A comparison that it already holds is resumed.
+        jobs: Runs at a time; one a core by default.
+        scheduler: The address of a Dask scheduler, whose workers then make the runs.
+        progress: Show a progress bar.
+        **fixed: The arguments of `run` that change the scenario, such as `delay`, `duration` and `set`.
+
+    Returns:
+        A row a run, as from `sweep`, with the column `controller`.
+
+    Raises:
+        InputError: For bad input in any case, before the first run.
+        RunError: If every run failed. Where only some did, their rows say why.
     """
     if "controller" in fixed:
         raise InputError("controller: the comparison sets it; name each in controllers=[...]")
@@ -124,10 +139,8 @@ def plot(table: pd.DataFrame, kind: str | None = None, metrics: Sequence[str] | 
         raise InputError("plot: give the table of gridseek.sweep or gridseek.compare; a Result has plot()")
     if (table["status"] == "failed").all():
         raise InputError("plot: the table has no run that ended; select other rows")
-    metrics, known = (
-        [metrics] if isinstance(metrics, str) else list(metrics),
-        list(filter(table.__contains__, METRICS)),
-    )
+    metrics = [metrics] if isinstance(metrics, str) else list(metrics)
+    known = [name for name in METRICS if name in table]
     for name in metrics:
         if name not in known:
             raise InputError(f"metrics: {name!r} cannot be drawn; {suggest(name, known)}")

@@ -39,11 +39,16 @@ class Step:
 
 
 def distance(result: Result, samples: int = 48) -> pd.DataFrame:
-    """Compare the recorded setpoints with the optimum, at `samples` evenly spaced steps.
+    """Compare a run's recorded setpoints with the optimum. It needs the extra `optimum`.
 
-    `distance_kw` is the Euclidean distance over every DER's p (kW) and q (kvar), and `relative_distance` is
-    that over the optimum's own length. `cost` and `optimal_cost` are the regularised Lagrangian with its
-    duals at their best, and `cost_gap` is their difference. Steps whose power flow failed are not sampled.
+    Args:
+        result: A run with its whole record.
+        samples: How many evenly spaced steps to compare. Steps whose power flow failed are left out.
+
+    Returns:
+        A row a step. `distance_kw` is the Euclidean distance over every DER's p (kW) and q (kvar), and
+            `relative_distance` is that over the optimum's own length. `cost` and `optimal_cost` are the
+            regularised Lagrangian with its duals at their best, and `cost_gap` is their difference.
     """
     if importlib.util.find_spec("cvxpy") is None:
         raise InputError(f"the distance to the optimum needs cvxpy; {needs_extra('optimum')}")
