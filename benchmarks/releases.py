@@ -1,49 +1,43 @@
-"""This checkout against the first release, which it takes from the repository's history."""
+"""This checkout against the latest release, which it takes from the repository's history."""
 
 import compileall
 import io
-import json
 import os
 import shutil
 import subprocess
-import sys
 import tarfile
 import tempfile
-import time
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from statistics import median
 
 from benchmarks.speed import interleaved
-from benchmarks.tools import table
+from benchmarks.tools import Measured, measure, table
 
-RELEASE = "00202e9"
+RELEASE = "ed598de"
 ROOT = Path(__file__).resolve().parents[1]
 PACKAGES = ("common", "coordinator", "der_agent", "grid_sim", "gridseek")
-HOURS = ["--start=15:00", "--duration=4000"]
-# The arguments of `gridseek run`, and whether the steps alone are timed.
-WORK = {
-    "one minute, whole command": (["--embedded", "--duration=60"], False),
-    "the day, `two-point`, steps": (["--embedded", "--controller=two-point"], True),
-    "the day, `learned`, steps": (["--embedded", "--controller=learned"], True),
-    "twelve processes, `two-point`, steps": ([*HOURS, "--controller=two-point"], True),
-    "twelve processes, `learned`, steps": ([*HOURS, "--controller=learned"], True),
+CONTROLLERS = ("two-point", "learned")
+MINUTE, DAY = ["--embedded", "--duration=60"], ["--embedded"]
+PROCESSES = ["--start=15:00", "--duration=3000"]
+FIGURES: dict[str, Callable[[Measured], float]] = {
+    "whole command, s": lambda run: run.seconds,
+    "its steps, s": lambda run: run.metrics["steps"] / run.metrics["steps_per_s"],
+    "steps/s": lambda run: run.metrics["steps_per_s"],
+    "an agent, resident MB": lambda run: run.agent_mb,
+    "an agent, MB of its own": lambda run: run.agent_own_mb,
 }
 
 
-def _seconds(code: Path, arguments: list[str], stepping: bool) -> float:
+def _run(code: Path, *arguments: str) -> Measured:
     """Each copy of the code has caches of its own."""
-    own = {"PYTHONPATH": f"{code}{os.pathsep}{code / 'common'}", "XDG_CACHE_HOME": str(code / "cache")}
-    with tempfile.TemporaryDirectory() as out:
-        command = [sys.executable, "-P", "-m", "gridseek", "run", "--quiet", f"--out={out}", *arguments]
-        began = time.perf_counter()
-        subprocess.run(command, env=os.environ | own, capture_output=True, check=True)
-        seconds, metrics = time.perf_counter() - began, json.loads(Path(out, "metrics.json").read_text())
-    return metrics["steps"] / metrics["steps_per_s"] if stepping else seconds
+    path = f"{code}{os.pathsep}{code / 'common'}"
+    return measure("paper", *arguments, PYTHONPATH=path, XDG_CACHE_HOME=str(code / "cache"))
 
 
 def released(rounds: int) -> None:
-    """Seconds, against the first release. The first run of each compiles."""
+    """Against the latest release, to see what a change has cost."""
     archive = subprocess.run(["git", "-C", ROOT, "archive", RELEASE, *PACKAGES], capture_output=True)
     if archive.returncode:
         print(f"Left out: this checkout has no commit {RELEASE}.\n")
@@ -57,13 +51,21 @@ def released(rounds: int) -> None:
                 ROOT / package, copies["now"] / package, ignore=shutil.ignore_patterns("__pycache__")
             )
         compileall.compile_dir(scratch, quiet=1)  # as an install does
-        first = next(iter(WORK.values()))
         rows = []
-        for name, work, times in [
-            ("one minute, the first time", first, 1),
-            *((name, work, rounds) for name, work in WORK.items()),
-        ]:
-            variants = {key: partial(_seconds, code, *work) for key, code in copies.items()}
-            now, then = map(median, interleaved(variants, times).values())
-            rows.append([name, f"{now:.1f}", f"{then:.1f}", f"{now / then:.2f}"])
+
+        def compare(work: str, arguments: list[str], times: int, *figures: str) -> None:
+            variants = {name: partial(_run, code, *arguments) for name, code in copies.items()}
+            runs = interleaved(variants, times)
+            for figure in figures:
+                now, then = (median(map(FIGURES[figure], runs[name])) for name in copies)
+                rows.append([f"{work}: {figure}", f"{now:,.1f}", f"{then:,.1f}", f"{now / then:.2f}"])
+
+        compare("one minute, the first time", MINUTE, 1, "whole command, s")
+        compare("one minute", MINUTE, 2 * rounds - 1, "whole command, s")
+        for name in CONTROLLERS:
+            controller = f"--controller={name}"
+            compare("to compile", [*MINUTE, controller], 1)
+            compare(f"the day, `{name}`", [*DAY, controller], rounds, "its steps, s", "whole command, s")
+            memory = "an agent, resident MB", "an agent, MB of its own"
+            compare(f"twelve processes, `{name}`", [*PROCESSES, controller], rounds, "steps/s", *memory)
     table(["work", "this checkout", RELEASE, "ratio"], rows)

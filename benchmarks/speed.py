@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Mapping
 from importlib.util import find_spec
 from statistics import median
+from typing import TypeVar
 
 import numpy as np
 
@@ -14,9 +15,11 @@ from benchmarks.peers import twelve_processes
 from benchmarks.tools import GRIDSEEK, measure, table
 from gridseek.experiments.studies.hard_cases import fleet
 
+T = TypeVar("T")
 
-def interleaved(variants: Mapping[str, Callable[[], float]], rounds: int) -> dict[str, list[float]]:
-    figures: dict[str, list[float]] = {name: [] for name in variants}
+
+def interleaved(variants: Mapping[str, Callable[[], T]], rounds: int) -> dict[str, list[T]]:
+    figures: dict[str, list[T]] = {name: [] for name in variants}
     for _ in range(rounds):
         for name, variant in variants.items():
             figures[name].append(variant())
@@ -25,11 +28,12 @@ def interleaved(variants: Mapping[str, Callable[[], float]], rounds: int) -> dic
 
 def processes(rounds: int) -> None:
     """Twelve processes, against peers that compute nothing."""
-    agent_mb = []
+    agent_mb, own_mb = [], []
 
     def ours(controller: str) -> float:
         run = measure("paper", "--start=15:00", "--duration=5000", f"--controller={controller}")
         agent_mb.append(run.agent_mb)
+        own_mb.append(run.agent_own_mb)
         return run.metrics["steps_per_s"]
 
     def peer(module: str) -> float:
@@ -62,7 +66,7 @@ def processes(rounds: int) -> None:
             for name, r in rates.items()
         ],
     )
-    print(f"Largest agent process: {max(agent_mb):.0f} MB resident.\n")
+    print(f"An agent process: {max(agent_mb):.0f} MB resident, {median(own_mb):.0f} MB of them its own.\n")
 
 
 def embedded(rounds: int) -> None:
@@ -132,13 +136,12 @@ def scale(rounds: int) -> None:
 
 def growth(rounds: int) -> None:
     """Ten times the duration, report included."""
-    runs = {hours: measure("paper", "--embedded", f"--duration={hours}h") for hours in (24, 240)}
-    stepping = {hours: 3600 * hours / run.metrics["steps_per_s"] for hours, run in runs.items()}
+    day, days = (measure("paper", "--embedded", f"--duration={hours}h") for hours in (24, 240))
     table(
-        ["simulated", "stepping, s", "whole command, s", "peak MB"],
+        ["240 h over 24 h", "ratio"],
         [
-            [f"{hours} h", f"{stepping[hours]:.1f}", f"{run.seconds:.1f}", f"{run.peak_mb:.0f}"]
-            for hours, run in runs.items()
+            ["the time of one step", f"{day.metrics['steps_per_s'] / days.metrics['steps_per_s']:.2f}"],
+            [f"the peak memory, of {day.peak_mb:.0f} MB", f"{days.peak_mb / day.peak_mb:.2f}"],
         ],
     )
 
@@ -170,10 +173,13 @@ def start(rounds: int) -> None:
             [GRIDSEEK, "run"], lambda child: child.stderr and child.stderr.readline()
         ),
     }
-    table(
-        ["start", "seconds"],
-        [[name, f"{median(s):.2f}"] for name, s in interleaved(variants, 2 * rounds + 1).items()],
-    )
+    minute = "paper", "--embedded", "--duration=60"
+    variants["one simulated minute, embedded, with its report"] = lambda: measure(*minute).seconds
+    rows = [[name, f"{median(s):.2f}"] for name, s in interleaved(variants, 2 * rounds + 1).items()]
+    with tempfile.TemporaryDirectory() as empty:
+        cold = measure(*minute, NUMBA_CACHE_DIR=empty)
+    rows.append(["the same when it must compile", f"{cold.seconds:.1f}"])
+    table(["start", "seconds"], rows)
 
 
 def realtime(rounds: int) -> None:

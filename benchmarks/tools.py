@@ -30,21 +30,21 @@ class Measured:
     lowest_pu: Any
     seconds: float
     peak_mb: float  # of all the processes together
-    agent_mb: float  # of the largest agent process
+    agent_mb: float  # resident, of the largest agent process
+    agent_own_mb: float  # of the first agent process, without the pages that it shares with others
 
 
-def measure(scenario: str | dict[str, Any], *arguments: str) -> Measured:
-    """A whole `gridseek run`, report included."""
+def measure(scenario: str | dict[str, Any], *arguments: str, **variables: str) -> Measured:
+    """A whole `gridseek run`, report included, with more `variables` in its environment."""
     import pyarrow.parquet as pq
 
     with tempfile.TemporaryDirectory() as scratch:
         if not isinstance(scenario, str):
             (path := Path(scratch, "scenario.toml")).write_text(tomli_w.dumps(scenario))
             scenario = str(path)
-        out, began, peak, agent = Path(scratch, "out"), time.perf_counter(), 0, 0
-        run = psutil.Popen(
-            [GRIDSEEK, "run", scenario, "--quiet", f"--out={out}", *arguments], stdout=subprocess.DEVNULL
-        )
+        out, began, peak, agent, own = Path(scratch, "out"), time.perf_counter(), 0, 0, 0
+        command = [GRIDSEEK, "run", scenario, "--quiet", f"--out={out}", *arguments]
+        run = psutil.Popen(command, stdout=subprocess.DEVNULL, env=os.environ | variables)
         while run.poll() is None:
             try:
                 # In this order, as a child that has not yet become an agent has the launcher's size.
@@ -52,6 +52,8 @@ def measure(scenario: str | dict[str, Any], *arguments: str) -> Measured:
                 sizes = {child: child.memory_info().rss for child in (run, *run.children())}
                 peak = max(peak, sum(sizes.values()))
                 agent = max([agent, *(sizes.get(child, 0) for child in agents)])
+                if len(agents) > 1:
+                    own = max(own, agents[0].memory_full_info().uss)
                 run.wait(0.5)
             except psutil.Error:
                 continue
@@ -59,9 +61,8 @@ def measure(scenario: str | dict[str, Any], *arguments: str) -> Measured:
         if metrics["status"] != "completed":
             raise RuntimeError(metrics["reason"])
         series = pq.read_table(out / "timeseries.parquet", columns=["lag_s", "lowest_pu"])
-    return Measured(
-        metrics, *(column.to_numpy() for column in series.columns), seconds, peak / 1e6, agent / 1e6
-    )
+    lag_s, lowest_pu = (column.to_numpy() for column in series.columns)
+    return Measured(metrics, lag_s, lowest_pu, seconds, peak / 1e6, agent / 1e6, own / 1e6)
 
 
 def _metrics(job: tuple[Any, dict[str, Any]]) -> dict[str, Any]:
