@@ -15,7 +15,7 @@ from gridseek_common.links.faults import BLOCK
 from gridseek_common.scenario.schema import Scenario
 from gridseek_common.store.columns import HEAD_SLOTS, Columns, Steps, voltage_column
 
-EVERY_STEP = 3600  # a run of up to this many steps is repeated whole, unless its power flow is slow
+EVERY_STEP = 3600  # a run of up to this many steps is repeated whole, unless a library solves each
 SAMPLES, SLOW_SAMPLES = 1440, 120
 DRAWN = ("time_s", "lowest_pu", "highest_pu", "max_loading_percent", "p0_kw")
 
@@ -43,7 +43,7 @@ def without_control(scenario: Scenario, nodes: list[str], steps: int) -> Compari
 
 
 def _replayed(feeder: Feeder, steps: int) -> Comparison:
-    scenario, slow = feeder.scenario, feeder.backend.slow
+    scenario, slow = feeder.scenario, feeder.backend.slow and feeder.backend.solver != "fast"
     reached = scenario.model_copy(update={"duration": steps})
     times = spread_times(reached, SLOW_SAMPLES if slow else steps if steps <= EVERY_STEP else SAMPLES)
     flows = (np.append(outputs, feeder.backend.readings) for _, outputs in Replay(feeder).over(times, True))

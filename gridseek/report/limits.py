@@ -3,6 +3,8 @@
 They are drawn twice, as a phone would shrink a wide figure past reading.
 """
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -88,7 +90,11 @@ def profile(digest: Digest, width_in: float = WIDTH_IN) -> Figure:
         return notice("No voltages were recorded after the cold start.")
     (distance, unit), figure = distances(digest.layout), _sheet(width_in, 4.0)
     axes = style(figure.add_subplot(), "Voltage along the feeder", "pu", f"distance from the head ({unit})")
-    look = {"linestyle": "", "markersize": float(np.clip(80 / np.sqrt(len(distance)), 2.2, 6)), "mew": 0}
+    look: dict[str, Any] = {
+        "linestyle": "",
+        "markersize": float(np.clip(80 / np.sqrt(len(distance)), 2.2, 6)),
+        "mew": 0,
+    }
     if isinstance(other, Comparison) and has_voltages(free := other.exposure.after):
         both = np.append(free.lowest_pu, free.highest_pu)
         axes.plot(np.tile(distance, 2), both, marker="o", color=GREY, alpha=0.4, label="no control", **look)
@@ -109,6 +115,6 @@ def profile(digest: Digest, width_in: float = WIDTH_IN) -> Figure:
     _limit(axes, grid.v_max_pu)
     axes.margins(y=0.1)
     _legend(figure)
-    for handle in figure.legends[0].legend_handles:
-        handle.set(markersize=6)
+    for handle in figure.legends[0].get_lines():
+        handle.set_markersize(6)
     return figure

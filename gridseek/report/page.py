@@ -159,7 +159,11 @@ def _about_periods(digest: Digest) -> str:
     text = f"The first {cold_start_s(digest.scenario):,} s are the cold start; other columns have the rest."
     if isinstance(other := digest.comparison, Comparison):
         text += " No control is the same scenario with every DER left alone"
-        text += f", sampled at {len(other.series['time_s']):,} times." if other.sampled else "."
+        text += (
+            f", sampled at {len(other.series['time_s']):,} times, which may miss a peak."
+            if other.sampled
+            else "."
+        )
     if digest.layout.get("customers"):
         text += " A customer is affected if its voltage was ever outside the limits."
     return text

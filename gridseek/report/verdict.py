@@ -116,7 +116,7 @@ def helped(digest: Digest) -> tuple[str, list[str]]:
     if not changes:
         answer, said = "No limit needed it.", ["They are all kept without control too."]
     elif not said:
-        answer, said = "Hardly.", [f"It changed the {'; '.join(change.words for change in changes)}."]
+        answer, said = "Hardly.", [f"Almost unchanged: {'; '.join(change.words for change in changes)}."]
     else:
         answer = "In part." if better and worse else "Yes." if better else "No, it did harm."
     return answer, [*said, *_price(digest, other.exposure.after)]

@@ -22,8 +22,8 @@ def small(folder, more="", after=""):
 
 class Alone:
     def __init__(self, master):
+        DSS.AllowChangeDir = False  # else a new context changes the working folder
         self.dss = DSS.NewContext()
-        self.dss.AllowChangeDir = False
         self.circuit = self.dss.ActiveCircuit
         self.run(f'redirect "{master}"', "set tolerance=1e-9 maxiterations=200 maxcontroliter=100", "solve")
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from grid_sim.backends.opendss.model import Model
 from grid_sim.backends.opendss.network import Network
-from grid_sim.backends.opendss.wiring import Wiring
+from grid_sim.backends.opendss.wiring import LEAST_VOLTS, Wiring
 from grid_sim.solver.load_models import Leg
 from gridseek_common.errors import InputError
 from gridseek_common.kernels import Array
@@ -20,7 +20,6 @@ from gridseek_common.kernels import Array
 ROOT3 = math.sqrt(3)
 FAR = 1.12  # a 440 V winding on a 400 V base is usual (1.10); 240 V on a 208 V base is a mistake (1.15)
 SAME = 1.03  # a nameplate voltage this near to a listed base means that base
-LEAST_VOLTS = 20.0  # less is no level of supply
 NAMED = 5  # buses, in a message
 
 

@@ -137,7 +137,8 @@ class Network:
 
     def wires(self) -> Index:
         """For each node, the number of its wire. A wire ends at a winding, but not at an open switch."""
-        return self._groups(self._along & ~self._wound)
+        conducting = self._of_parts([part.kind in ("line", "reactor") for part in self.parts])
+        return self._groups(self._along & conducting & self._in_series)
 
     def earthed(self) -> Index:
         """The nodes from which a conductor leads to the ground."""

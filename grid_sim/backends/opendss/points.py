@@ -17,7 +17,7 @@ from grid_sim.backends.opendss import bases
 from grid_sim.backends.opendss.bases import ROOT3
 from grid_sim.backends.opendss.model import Model
 from grid_sim.backends.opendss.network import Network, components
-from grid_sim.backends.opendss.wiring import Wiring
+from grid_sim.backends.opendss.wiring import LEAST_VOLTS, Wiring
 from grid_sim.backends.seam import Connection, Drawing
 from grid_sim.solver.load_models import Leg
 from gridseek_common.errors import InputError, suggest
@@ -82,7 +82,9 @@ class Points:
         network, neutrals = self._network, self._wiring.neutrals
         returns = {node for leg in loads for node in (leg.plus, leg.minus)} & neutrals
         by_ground = {network.bus[leg.plus + leg.minus] for leg in loads if 0 in (leg.plus, leg.minus)}
-        found = {network.bus[node]: node for node in sorted(neutrals) if network.bus[node] not in by_ground}
+        # Of a neutral and an earth wire, the first is written first.
+        spare = sorted((node for node in neutrals if network.bus[node] not in by_ground), reverse=True)
+        found = {network.bus[node]: node for node in spare}
         return found | {network.bus[node]: node for node in sorted(returns)}
 
     def _measured(self, bus: str, numbers: list[int]) -> list[tuple[int, int]]:
@@ -114,7 +116,7 @@ class Points:
             choices = self.volts[at[0]] * np.array([1, 2 / ROOT3, 2 / 3])
             best = choices[np.abs(self._nameplate[at[0]] / choices - 1).argmin()]
             self.volts[at] = self.volts[at] if bases.is_far(self._nameplate[at[0]] / best) else best
-        live = self.fed_points(wiring.fed) & (self._nameplate > bases.LEAST_VOLTS)
+        live = self.fed_points(wiring.fed) & (self._nameplate > LEAST_VOLTS)
         pu = (self._nameplate / self.volts).tolist()
         far = [point for point in np.flatnonzero(live).tolist() if bases.is_far(pu[point])]
         of_loads = bases.loads_pu(network, wiring, loads) if far else {}

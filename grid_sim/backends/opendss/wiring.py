@@ -12,12 +12,13 @@ import scipy.sparse as sparse
 from scipy.sparse.linalg import splu
 
 from grid_sim.backends.opendss.engine import Engine
-from grid_sim.backends.opendss.network import WOUND, Network, Part, components
+from grid_sim.backends.opendss.network import Network, Part, components
 from grid_sim.solver.load_models import Leg
 from grid_sim.solver.power_flow import Complex
 
 LEAKAGE = 1e-5  # of a winding's own admittance: a weaker tie to the ground is none
 STRAY_SIEMENS = 1e-9  # from each node to the ground, so that a floating part has a solution
+LEAST_VOLTS = 20.0  # less is no level of supply
 NEAR_ZERO = 0.2  # of the largest voltage at a bus; the middle of a high-leg delta lies at 0.33 of it
 
 
@@ -68,15 +69,18 @@ class Wiring:
         returns = wire[[node for leg in loads for node in (leg.plus, leg.minus)]]
         lines = np.concatenate([[0], *(part.nodes.ravel() for part in network.parts if part.kind == "line")])
         used = np.isin(wire, np.union1d(returns, wire[lines]))
-        tied = self.fed | np.isin(wire, wire[network.earthed()])
-        stars = [
-            node
-            for part in network.parts
-            if part.kind in WOUND and part.phases == 3
-            for node in part.nodes[:, 3]
-        ]
+        past_third = np.array(network.number) > 3
+        tied = self.fed | np.isin(wire, wire[network.earthed()]) | (past_third & np.isin(wire, returns))
+        three_phase = [part for part in network.parts if part.kind == "transformer" and part.phases == 3]
+        stars = [node for part in three_phase for node in part.nodes[:, 3]]
         found = np.isin(wire, wire[[0, *stars, *(node for node in self._idle_nodes() if tied[node])]])
-        return set(np.flatnonzero(found & used).tolist()) - {0}
+        return {node for node in np.flatnonzero(found & used).tolist() if node and not self._is_hot(node)}
+
+    def _is_hot(self, node: int) -> bool:
+        """A shunt reactor may join a phase to a neutral, and so make one wire of both."""
+        bus = self._network.bus[node]
+        largest = max(self._volts[other] for other in self._network.buses[bus].values())
+        return self.grounded(bus) and self._volts[node] > max(LEAST_VOLTS, largest / 2)
 
     def _idle_nodes(self) -> list[int]:
         """Those without voltage beside others with it. Of a bus that floats, its fourth."""

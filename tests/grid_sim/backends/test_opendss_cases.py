@@ -105,6 +105,8 @@ def test_the_check_sees_a_load_that_strays_from_the_engines(monkeypatch):
         ({".3.4": ".3.10", ".2.4": ".2.10", "t.4": "t.10"}, "h.2", "h.10"),
         ({"New Reactor.earth phases=1 bus1=t.4 bus2=t.0 r=0.5 x=0": ""}, "h.2", "h.4"),
         ({"t.1.2.3.4]": "t.1.2.3.0]", "r=0.5": "r=0.001"}, "h.2", "h.4"),
+        ({"Set Volt": "New Capacitor.c bus1=h.1.2.3 bus2=h.4.4.4 kv=0.4 kvar=9\nSet Volt"}, "h.2", "h.4"),
+        ({"Set Volt": "New Reactor.r phases=1 bus1=h.2 bus2=t.4 r=0 x=99\nSet Volt"}, "h.2", "h.4"),
         ({"bus1=h.2.4": "bus1=h.2"}, "h.2", "ground"),
         (
             {"New Load.h phases=1 bus1=h.2.4": "New Line.x phases=2 bus1=h.2.4 bus2=x.1.2 r1=.2 c1=0 c0=0\n"
@@ -113,7 +115,7 @@ def test_the_check_sees_a_load_that_strays_from_the_engines(monkeypatch):
             "x.2",
         ),
     ],
-    ids=["node 4", "node 10", "not earthed", "earthed beside the star", "a load to ground", "node 2"],
+    ids=["node 4", "node 10", "not earthed", "off the star", "capacitor", "reactor", "to ground", "node 2"],
 )  # fmt: skip
 def test_a_customer_has_its_voltage_from_phase_to_neutral(change, plus, minus, tmp_path):
     text = FOUR_WIRES.replace("kw=2", "kw=9")

@@ -59,6 +59,19 @@ def test_the_loads_of_a_service_make_up_its_homes(change, expected, init):
     ]
 
 
+def test_a_service_may_have_its_neutral_as_a_wire(init):
+    changes = {
+        "star": ("x.1.0 x.0.2]", "x.1.3 x.3.2]"),
+        "wire": (
+            "New Line.drop",
+            "New Reactor.e phases=1 bus1=x.3 r=5 x=0\nNew Line.n phases=1 bus1=x.3 bus2=h.3\nNew Line.drop",
+        ),
+        "leg": ("bus1=h.1 ", "bus1=h.1.3 "),
+        "other": ("bus1=h.2 ", "bus1=h.2.3 "),
+    }
+    assert rooftops(init("split-leg", "--pv-share", "1", **changes)[0])[1:] == [("h.1.2", 6)]
+
+
 @pytest.mark.parametrize(
     ("case", "expected"),
     [
