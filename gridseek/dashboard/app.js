@@ -62,7 +62,10 @@ function showNetwork() {
 const showFeeder = () => drawFeeder(feeder, state, Number(element("phase").value));
 
 function showNumbers() {
-  const { lowest, highest } = extremes(0), [least, most] = feeder.limits_pu;
+  const [least, most] = feeder.limits_pu, recorded = extremes(0);
+  // A smaller record has no node's voltage, but still the extremes.
+  const lowest = recorded.nodes ? recorded.lowest : state.recent.lowest_pu.at(-1) ?? NaN;
+  const highest = recorded.nodes ? recorded.highest : state.recent.highest_pu.at(-1) ?? NaN;
   const active = state.ders.state.filter((code) => feeder.states[code] === "active").length;
   for (const [id, textContent, outside] of [
     ["time", clock(state.recent.time_s.at(-1))],

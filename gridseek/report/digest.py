@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from grid_sim.recording.exposure import Exposure
-from grid_sim.recording.limits import VOLTAGES
+from grid_sim.recording.limits import CLEARLY_PU, VOLTAGES
 from gridseek.report.bins import Band, Bins, Zooms
 from gridseek.report.comparison import Comparison, without_control
 from gridseek.report.tables import drivers
@@ -108,10 +108,10 @@ class Digest:
 
     @cached_property
     def pressed(self) -> set[str]:
-        """The voltage limits that matter, of "low" and "high": those that were passed, or else the nearer."""
-        periods = self.exposure.cold, self.exposure.after
-        past = {side: np.fmax(*(period.most[side] for period in periods)) for side in VOLTAGES}
-        return {side for side in VOLTAGES if past[side] > 0} or {max(VOLTAGES, key=past.__getitem__)}
+        """The voltage limits that matter, of "low" and "high": those clearly passed, or else the nearer."""
+        period = self.exposure.after if self.exposure.after.sums["seconds"] else self.exposure.cold
+        past = {side: period.most[side] for side in VOLTAGES}
+        return {side for side in VOLTAGES if past[side] > CLEARLY_PU} or {max(VOLTAGES, key=past.__getitem__)}
 
     def has(self, figure: str) -> bool:
         """Whether the report shows a figure. Most are always there."""

@@ -14,7 +14,7 @@ from grid_sim.backends.opendss.engine import Engine
 from grid_sim.backends.opendss.network import Network, Part
 from grid_sim.backends.opendss.points import Points
 from grid_sim.solver.power_flow import KEPT_JACOBIAN_ITERATIONS, Complex, Index, Matrix, row_times
-from grid_sim.solver.unbalanced import UnbalancedFlow, iterate
+from grid_sim.solver.unbalanced import Linearised, UnbalancedFlow, iterate
 from gridseek_common.kernels import COMPILED, Array, kernel
 
 DEAD_PU = 0.1  # an open conductor picks up a little from its neighbours
@@ -116,7 +116,7 @@ def _extrapolate(now: Complex, before: Complex, onward: float) -> None:
 
 @kernel
 def solve_slots(
-    model: Any,
+    model: Linearised,
     meters: Meters,
     drawn: Complex,
     applied: Array,
@@ -133,7 +133,7 @@ def solve_slots(
     kept_v, kept_rest = v.copy(), rest.copy()
     last = change = np.zeros(0, np.complex128)
     for slot in range(first, 3):
-        power, along, length, same = leg_powers(model[0], drawn, applied, slot), 0.0, 0.0, slot > first
+        power, along, length, same = leg_powers(model.legs, drawn, applied, slot), 0.0, 0.0, slot > first
         for n in range(len(last)):
             step = power[n] - last[n]
             along += (step * change[n].conjugate()).real
@@ -144,7 +144,7 @@ def solve_slots(
                 out[slot, at] = out[slot - 1, at]
             continue
         if slot == first:  # the powers before it are not known, but the last slot's are near them
-            change = power - leg_powers(model[0], drawn, applied, 2)
+            change = power - leg_powers(model.legs, drawn, applied, 2)
         onward = min(2.0, max(-2.0, along / length)) if length > 0 else 0.0
         _extrapolate(v, kept_v, onward)
         _extrapolate(rest, kept_rest, onward)
