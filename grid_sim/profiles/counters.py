@@ -104,6 +104,10 @@ def _time_of_day(table: Table, counted: list[int]) -> Counted | None:
 
 def within_days(table: Table, dates: Readings, columns: list[int], counted: list[int]) -> Counted | None:
     """The times, if `counted` place each row within its date. `dates` are the readings of `columns`."""
+    if part := _hour_and_part(
+        table, [column for column in counted if not is_calendar(table.headers[column])]
+    ):
+        return Counted(times_of(table, dates, columns, part.time_s), columns + part.columns, periods=True)
     day = np.unique(next(iter(dates.values())).days, return_inverse=True)[1] if counted else np.zeros(0)
     column = next((c for c in counted if _numbers_periods(table, c, counted, day)), None)
     if column is not None and (time_s := _from_periods(table, dates, columns, column)) is not None:
@@ -111,6 +115,17 @@ def within_days(table: Table, dates: Readings, columns: list[int], counted: list
     if clock := _time_of_day(table, counted):
         return Counted(times_of(table, dates, columns, clock.time_s), columns + clock.columns)
     return None
+
+
+def _hour_and_part(table: Table, counted: list[int]) -> Counted | None:
+    """The time of day, from an hour and the number of its half, its quarter or its five minutes."""
+    if len(counted) != 2 or _unit_s(table.headers[counted[1]]):
+        return None
+    hour, part = (numbers(table, column, strict=False) for column in counted)
+    count = len(np.unique(part))
+    if count not in (2, 4, 12) or (part.min(), part.max()) != (1, count) or not hour.max() <= 24:
+        return None
+    return Counted(3600 * (hour - (hour.max() == 24) + (part - 1) / count), counted)
 
 
 def _numbers_periods(table: Table, column: int, counted: list[int], day: np.ndarray) -> bool:

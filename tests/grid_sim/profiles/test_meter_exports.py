@@ -210,6 +210,13 @@ def test_a_running_total_that_is_reset_is_a_warning_with_its_key(read):
     [
         (rows("Tag;Std;kW", "{a:%d.%m.%Y};{n};{kw}"), {}),
         (rows("time,kW", "{a},{kw} kW") + "* estimated", {}),
+        (
+            "Date,Hour,Interval,kW\n"
+            + "".join(
+                line(a.date(), a.hour + 1, a.minute // 30 + 1, kw) for a, kw in zip(STARTS, KW, strict=True)
+            ),
+            {},
+        ),
         (rows("Piste;Yksikkö;Aika;Määrä", "643000000000000001;kWh;{a};{kwh}"), {}),
         ("[" + rows("", '{{"time": "{a}", "kW": {kw}}},').rstrip(",\n") + "]", {}),
         ("time,kW\n" + "".join(line(f"{48012 + n / 48:.6f}", kw) for n, kw in enumerate(KW)), {}),
@@ -233,7 +240,7 @@ def test_a_running_total_that_is_reset_is_a_warning_with_its_key(read):
             {"column": "Power"},
         ),
     ],
-    ids=range(15),
+    ids=range(16),
 )
 def test_a_layout_is_reached_by_its_data_or_by_keys(read, content, keys):
     assert half_hours(read, content, **keys)[0] == pytest.approx(KW)
