@@ -29,6 +29,7 @@ STAYED_S = 60
 PARTS = 12  # of the run; a broken step of each is kept whole
 NEARLY = 0.05  # of a rating: a device this near to one of its limits is at it
 LAST_CHARGE = 0.01  # of its capacity: a battery with less left, or less room, has none
+WIDE_SWING, WIDE_SHARE = 10, 0.25  # times what is clear, and of the excess; probes swing by less
 OWN_SWING = 2.0  # the DERs break a limit themselves if they move this many times as much as sun and load do
 
 
@@ -43,8 +44,7 @@ class Breach:
     weights: Array  # the broken seconds that each of them stands for
     last_s: float  # when it was last broken
     final: float  # the excess in the last step of the run
-    returns: int  # how often it went from kept to broken
-    swings: int  # how often the DERs' own movement did that
+    swings: int  # how often the DERs' own movement broke it again, or made it much worse again
     spent: float  # the mean share of the steering DERs' rating that had no more help to give
     absent: Any  # for each DER, whether it had no commands for most of the broken time
 
@@ -73,10 +73,10 @@ class Breaches:
             self.sums[f"{limit} final"] = excess[-1]
             if (when := late & broken).any():
                 self._add_broken(limit, steps.where(when), excess[when])
-                self.sums[f"{limit} returns"] += np.count_nonzero(returns)
-                self.sums[f"{limit} swings"] += np.count_nonzero(
-                    self._self_made(steps, np.flatnonzero(returns))
-                )
+                rises = np.flatnonzero(when)[self._rises(limit, excess[when], clearly[when])]
+                for kind, rows in (("returns", np.flatnonzero(returns)), ("rises", rises)):
+                    own = np.count_nonzero(self._self_made(steps, rows))
+                    self.sums[f"{limit} {kind}"] += np.array([len(rows), own])
         self.sums["previous"] = steps.values[-1].copy()
 
     def _returns(self, limit: str, excess: Array, broken: Any) -> Any:
@@ -85,6 +85,18 @@ class Breaches:
         latest = states[np.maximum.accumulate(np.where(states != 0, np.arange(len(states)), 0))]
         self.sums[f"{limit} state"] = float(latest[-1])
         return broken & (latest[:-1] < 0)
+
+    def _rises(self, limit: str, excess: Array, clearly: Array) -> list[int]:
+        """Of broken steps, those in which the excess has swung up again after it had swung down."""
+        falling, turn = self.sums.get(f"{limit} swing", (0.0, -np.inf))  # `turn` is its last trough or peak
+        found = []
+        for at, (now, wide) in enumerate(zip(excess.tolist(), (WIDE_SWING * clearly).tolist(), strict=True)):
+            turn = min(turn, now) if falling else max(turn, now)
+            if abs(now - turn) >= max(wide, WIDE_SHARE * max(now, turn)):
+                found += [at] if falling else []
+                falling, turn = not falling, now
+        self.sums[f"{limit} swing"] = np.array([falling, turn], float)
+        return found
 
     def _self_made(self, steps: Steps, rows: Any) -> Any:
         """For each of these rows: whether the DERs moved into it by themselves, and not with sun or load."""
@@ -140,6 +152,11 @@ class Breaches:
             self._breach(limit) for limit in LIMITS if self.sums[f"{limit} steps"] >= min(STAYED_S, judged_s)
         ]
 
+    def _own_swings(self, name: str) -> int:
+        """None where sun, load or taps have made most of them."""
+        count, own = self.sums[name] + np.zeros(2)
+        return int(own) if own >= count / 2 else 0
+
     def _breach(self, limit: str) -> Breach:
         """A checkpoint of an earlier release has only the seconds, the worst excess and the places."""
         sums, layout, seconds = self.sums, self._columns.layout, int(self.sums[f"{limit} steps"])
@@ -157,8 +174,7 @@ class Breaches:
             weights=np.array([sums[f"{limit} weights"][part] for part in parts], float),
             last_s=sums[f"{limit} last"],
             final=sums[f"{limit} final"],
-            returns=int(sums[f"{limit} returns"]),
-            swings=int(sums[f"{limit} swings"]),
+            swings=max(self._own_swings(f"{limit} returns"), self._own_swings(f"{limit} rises")),
             spent=sums[f"{limit} spent"] / seconds,
             absent=sums[f"{limit} absent"] + np.zeros(len(self._ratings)) > seconds / 2,
         )

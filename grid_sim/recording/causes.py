@@ -14,7 +14,7 @@ import numpy as np
 from grid_sim.feeder import Feeder
 from grid_sim.hardware.meters import meters_of
 from grid_sim.recording import trials
-from grid_sim.recording.breaches import Breach
+from grid_sim.recording.breaches import Breach, capacities_kwh, empty_and_full
 from grid_sim.recording.limits import (
     COLD_START_S,
     LIMITS,
@@ -93,6 +93,16 @@ class Case:
         return bool(read <= self.trial.clearly < true)
 
 
+def _stores_spent(case: Case) -> bool:
+    """Whether the batteries are all empty under an import limit, or all full under an export limit."""
+    capacity_kwh = capacities_kwh(case.feeder.scenario.der)
+    empty, full = (
+        flags[0, np.isfinite(capacity_kwh)] for flags in empty_and_full(case.trial.step, capacity_kwh)
+    )
+    spent = {"import": empty, "export": full}.get(case.breach.limit, empty[:0])
+    return len(spent) > 0 and bool(spent.all())
+
+
 def _too_small(case: Case) -> bool:
     """Whether the DERs gave all they had, and a fleet of a sensible size would have kept the limit.
 
@@ -101,7 +111,7 @@ def _too_small(case: Case) -> bool:
     trial, ders = case.trial, case.feeder.scenario.der
     if not (case.heard and case.breach.spent > MOST and case.out_of_reach):
         return False
-    if not case.broken_without_ders:
+    if not case.broken_without_ders or _stores_spent(case):
         return True
     fleet_kva = sum(der.s_kva for der, line in zip(ders, case.controllers, strict=True) if line.broadcasts)
     load_kw = np.abs(trial.step.several(["load_kw", "p0_kw"])).max()
@@ -176,11 +186,10 @@ def _agents_missing(case: Case) -> str | None:
 
 def _oscillating(case: Case) -> str | None:
     breach = case.breach
-    often = breach.swings >= max(FEWEST_SWINGS, breach.returns / 2, breach.seconds / LONGEST_SWING_S)
-    if not often:
+    if breach.swings < max(FEWEST_SWINGS, breach.seconds / LONGEST_SWING_S):
         return None
     return (
-        f"the DERs swing back and forth, and crossed it {breach.swings:,} times by themselves; "
+        f"the DERs swing back and forth, and broke it anew {breach.swings:,} times by themselves; "
         "lower the controller's gain or step, or the delay that it acts on"
     )
 
@@ -197,6 +206,8 @@ def _not_steered(case: Case) -> str | None:
 def _saturated(case: Case) -> str | None:
     if not _too_small(case):
         return None
+    if _stores_spent(case):
+        return f"the batteries are {'empty' if case.breach.limit == 'import' else 'full'}; raise capacity_kwh"
     share = f"{100 * case.breach.spent:.0f} %"
     return f"the devices are saturated: {share} of them, by rating, had no more to give; add or enlarge some"
 

@@ -21,11 +21,14 @@ CONTROLLERS = '''
 class Integral:
     """It moves along (p, q) while a constraint is broken, and back while none is."""
 
-    def __init__(self, der, fleet_size, gain=2.0, p=0.0, q=-1.0):
+    def __init__(self, der, fleet_size, gain=2.0, p=0.0, q=-1.0, swing=0.0):
+        self.swing = swing
         self.gain, self.p, self.q, self.effort = gain, p, q, 0.0
 
     def step(self, seen):
-        if seen.signal:
+        if self.swing:  # which never brings the voltage back inside
+            self.effort = self.swing * (-1) ** (seen.time_s // 3)
+        elif seen.signal:
             self.effort = min(1.0, max(0.0, self.effort + self.gain * seen.signal.g[2].max()))
         return seen.safe_kw + self.p * self.effort * seen.s_max_kva, self.q * self.effort * seen.s_max_kva
 '''
@@ -106,6 +109,17 @@ def test_a_sound_run_has_no_breach(run):
             {"grid.import_limit_kw": 100, "der": [battery("b", "b", 50)], "control.params": {"p": 1, "q": 0}},
             "saturated",
         ),
+        (
+            "saturated",
+            "import_limit_kw",
+            {
+                "grid.import_limit_kw": 100,
+                "der": [battery("b", "b", 900, 0.01)],
+                "control.params": {"p": 1, "q": 0},
+            },
+            "the batteries are empty",
+        ),
+        ("oscillating", "v_max_pu", {"control.params.swing": 0.15, "grid.v_max_pu": 1.04}, "back and forth"),
         ("still_learning", "v_max_pu", {"control.params.gain": 0.07}, "still on its way from the cold start"),
         (
             "probing",

@@ -15,6 +15,7 @@ from grid_sim.backends.opendss.circuit import Circuit
 from grid_sim.backends.opendss.controls import Controls
 from grid_sim.backends.opendss.customers import customers
 from grid_sim.backends.opendss.devices import Devices
+from grid_sim.backends.opendss.drawing import drawing
 from grid_sim.backends.opendss.solvers import Fast, Meters, Reference, unbalance_percent
 from grid_sim.backends.opendss.survey import survey
 from grid_sim.backends.seam import Backend, Drawing, Nodes, Survey
@@ -130,7 +131,7 @@ class OpenDss(Backend):
         return ", ".join(f"{count:,} {name}" for name, count in counts.items() if count)
 
     def drawing(self) -> Drawing:
-        return self._points.drawing(self._opened)
+        return drawing(self._circuit.model, self._network, self._points, self._opened)
 
     def islands(self) -> list[list[int]]:
         return self._points.islands()

@@ -12,20 +12,18 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from grid_sim.backends.layout import tree_layout
 from grid_sim.backends.opendss import bases
 from grid_sim.backends.opendss.bases import ROOT3
 from grid_sim.backends.opendss.model import Model
 from grid_sim.backends.opendss.network import Network, components
 from grid_sim.backends.opendss.wiring import LEAST_VOLTS, Wiring
-from grid_sim.backends.seam import Connection, Drawing
+from grid_sim.backends.seam import Connection
 from grid_sim.solver.load_models import Leg
 from gridseek_common.errors import InputError, suggest
 
 Flags = NDArray[np.bool_]
 PAIRS = ((1, 2), (2, 3), (3, 1))
 LIVE_PU = 0.5  # a node past the third with more than this is a further phase
-KM_PER_UNIT = (0.0, 1.609344, 0.3048, 1.0, 1e-3, 0.3048e-3, 2.54e-5, 1e-5, 1e-6)  # by the engine's numbers
 
 
 @dataclass(frozen=True)
@@ -251,47 +249,3 @@ class Points:
         for point, island in enumerate(components(network.size, pairs)[of_node[self.plus]].tolist()):
             islands[island].append(point)
         return list(islands.values())
-
-    def drawing(self, opened: set[str]) -> Drawing:
-        """A bus's points lie on one spot, and a bus without coordinates on a neighbour that has them."""
-        network, row, (length_of, unit) = self._network, self._network.row, self._lengths()
-        joins = {
-            (a, b, part.name not in opened): length_of.get(part.name, 0.0)
-            for part in network.parts
-            for a, b in network.joins(part)
-        }
-        xy = {row[bus]: place for bus, place in self._model.xy.items() if bus in row}
-        if len(set(xy.values())) < max(2, len(row) // 4):
-            sources = [row[network.bus[part.nodes.max()]] for part in network.parts if part.kind == "vsource"]
-            conducting = [(a, b) for a, b, closed in joins if closed]
-            xy = dict(enumerate(tree_layout(len(row), conducting, sources).tolist()))
-        neighbours, order = defaultdict(list), list(xy)
-        for a, b, _ in joins:
-            neighbours[a].append(b)
-            neighbours[b].append(a)
-        for bus in order:
-            for other in neighbours[bus]:
-                if other not in xy:
-                    xy[other] = xy[bus]
-                    order.append(other)
-        first = {row[bus]: min(points.values()) for bus, points in self.at.items() if points}
-        drawn = [(a, b, closed) for a, b, closed in joins if a in first and b in first]
-        return Drawing(
-            [list(xy.get(row[network.bus[node]], xy[order[0]])) for node in self.plus],
-            [(first[a], first[b], closed) for a, b, closed in drawn],
-            [joins[join] for join in drawn],
-            unit,
-        )
-
-    def _lengths(self) -> tuple[dict[str, float], str]:
-        """Of each line, and their unit. A line without a unit has that of its code, if that has one."""
-        circuit, lines = self._model.engine.circuit, {}
-        of_codes = {code.Name: int(code.Units) for code in circuit.LineCodes}
-        for line in circuit.Lines:
-            unit = int(line.Units) or of_codes.get(line.LineCode, 0)
-            lines[f"line.{line.Name}"] = 0.0 if line.IsSwitch else line.Length, unit
-        if 2 * sum(unit > 0 for length, unit in lines.values() if length) < sum(
-            x > 0 for x, _ in lines.values()
-        ):
-            return {name: length for name, (length, _) in lines.items()}, "the model's unit"
-        return {name: length * KM_PER_UNIT[unit] for name, (length, unit) in lines.items()}, "km"
