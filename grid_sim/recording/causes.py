@@ -169,10 +169,9 @@ def _meter_fault(case: Case) -> str | None:
 
 
 def _agents_missing(case: Case) -> str | None:
-    if (
-        case.trial.reach_of_absent < min(case.trial.excess, case.trial.reach) / 2
-        or not case.trial.reach_of_absent
-    ):
+    trial = case.trial
+    could_help = trial.reach_of_absent > 0 and trial.reach_of_absent >= min(trial.excess, trial.reach) / 2
+    if not (case.heard and could_help):
         return None
     names = [
         der.name for der, absent in zip(case.feeder.scenario.der, case.breach.absent, strict=True) if absent
