@@ -6,14 +6,14 @@ from pathlib import Path
 
 import psutil
 
-from benchmarks import quality, reading, releases, speed, unbalanced
+from benchmarks import quality, reading, releases, speed, starter, unbalanced
 from gridseek_common.terminal.options import count
 
 PARTS = {
     part.__name__: part
     for part in (
         *(speed.processes, speed.embedded, speed.scale, speed.growth, speed.start, speed.realtime),
-        *(releases.released, reading.reading, unbalanced.opendss, unbalanced.rooftops),
+        *(releases.released, reading.reading, starter.init, unbalanced.opendss, unbalanced.rooftops),
         *(quality.day, quality.controllers, quality.fleets, unbalanced.phases),
     )
 }
