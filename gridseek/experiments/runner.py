@@ -102,10 +102,11 @@ def conduct(title: str, cases: Sequence[Case], setup: Setup) -> Iterator[Outcome
 
 def _name_other_versions(folder: Path, kept: Sequence[Row]) -> None:
     if others := Counter(row[VERSION] for row in kept if row[VERSION] != __version__):
-        listing = " and ".join(f"{count:,} runs by gridseek {version}" for version, count in others.items())
+        listing = " and ".join(f"{count:,} by gridseek {version}" for version, count in others.items())
         log.warning(
-            f"warning: {folder} holds {listing}, and this is {__version__}, whose controllers may differ. "
-            f"They are kept, and the column {VERSION} tells them apart. To repeat them, name another folder"
+            f"warning: {folder} holds runs of another version ({listing}). This is {__version__}, whose "
+            f"controllers may differ. Those runs are kept, and the column {VERSION} tells them apart; "
+            "to repeat them, name another folder"
         )
 
 

@@ -88,7 +88,7 @@ def test_a_sweep_goes_on_with_the_runs_that_it_lacks(tmp_path, capsys, monkeypat
         assert main(["sweep", str(home / "sweep.toml"), *axes, f"--out={home / 'folder'}"]) == 0
         said = capsys.readouterr()
         assert f"resuming: {done} of 4 runs are done" in said.err
-        assert f"holds 3 runs by gridseek 0.1.0, and this is {gridseek.__version__}" in said.err
+        assert f"another version (3 by gridseek 0.1.0). This is {gridseek.__version__}" in said.err
         assert f"these runs are from gridseek 0.1.0 and {gridseek.__version__}" in said.out
     for name in ("table", "summary"):
         versions = pd.read_csv(home / "folder" / f"{name}.csv").gridseek_version
