@@ -33,15 +33,19 @@ def test_the_private_names_hold_what_we_read_from_them(limited):
     assert internals.enforces_q_limits(net) == limited
 
 
+@pytest.mark.parametrize("supplied", [True, False])
 @pytest.mark.parametrize(("tap_side", "direction"), [("hv", -1), ("lv", 1)])
-def test_a_tap_raises_a_low_voltage_from_either_side_of_its_transformer(tap_side, direction, tmp_path):
+def test_a_tap_raises_a_low_voltage_from_either_side(tap_side, direction, supplied, tmp_path):
+    """A tap without supply at the start cannot be tried out, so its direction comes from its nameplate."""
     net = substation()
     net.trafo["tap_side"] = tap_side
+    pp.create_switch(net, 5, 0, "t", closed=supplied)
+    pp.create_line(net, 7, pp.create_bus(net, 110), 1.0, "149-AL1/24-ST1A 110.0")
     DiscreteTapControl(net, 0, 0.99, 1.01)
     pp.to_json(net, path := str(tmp_path / "net.json"))
     grid = {"network": path, "regulators": True, "noise": 0}
-    sag = {"at": 2, "action": "source", "v_pu": 0.97}
-    scenario = {"duration": 30, "grid": grid, "der": [battery("b", 1, 10)], "event": [sag]}
+    events = [{"at": 1, "action": "close", "switch": 0}, {"at": 2, "action": "source", "v_pu": 0.97}]
+    scenario = {"duration": 30, "grid": grid, "der": [battery("b", 8, 10)], "event": events}
     table, *_ = play(scenario | {"control": {"controller": "none"}})
     moved = table.tap_trafo_0.iloc[-1] - table.tap_trafo_0[0]
     assert np.sign(moved) == direction

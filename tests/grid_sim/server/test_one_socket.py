@@ -51,6 +51,7 @@ def test_agents_with_keys_wait_behind_one_forwarded_port_and_give_the_embedded_n
         assert (own.end(), outsider.end()) == (0, 0)
     embedded = gridseek.run(table)
     assert_same_numbers(result, embedded)
+    embedded.metrics["agents"]["outside"]["controller"] = "an outside agent"  # it has not named itself
     assert result.metrics["agents"] == embedded.metrics["agents"]
     assert result.metrics["agents"]["outside"]["broadcast"]["lost"] > 0
     assert [result.metrics[key] for key in ("dropped", "incidents", "notes")] == [{}, [], []]

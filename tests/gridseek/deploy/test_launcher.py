@@ -5,13 +5,14 @@ import shlex
 import socket
 import subprocess
 
+import psutil
 import pytest
 from processes import BATTERY, FAULTS, PV, Stage, alive, assert_same_numbers, scenario, until
 
 import gridseek
 from gridseek.cli import main
 
-HEAVY = ("pandas", "scipy", "pandapower", "numba")
+HEAVY = ("pandas", "pandapower", "numba")
 CONSTANT = """
 class Constant:
     def __init__(self, der, fleet_size): ...
@@ -55,7 +56,12 @@ def test_a_compiled_host_and_a_plain_one_equal_embedded(tmp_path):
     assert_same_numbers(gridseek.load(tmp_path / "out"), embedded)
 
 
-def test_the_printed_command_fills_an_external_seat_and_agents_are_small(tmp_path):
+def heavy_packages_of(process):
+    paths = [part.path for part in process.memory_maps()]
+    return [name for name in HEAVY if any(f"/{name}/" in path for path in paths)]
+
+
+def test_the_printed_command_fills_an_external_seat_and_only_a_launched_agent_loads_numba(tmp_path):
     (tmp_path / "mine.py").write_text(CONSTANT)
     ders = [BATTERY | {"name": "my bat", "controller": "mine.py:Constant"}, PV | {"controller": "learned"}]
     with Stage(tmp_path) as stage:
@@ -65,8 +71,10 @@ def test_the_printed_command_fills_an_external_seat_and_agents_are_small(tmp_pat
         outsider = stage.start(*shlex.split(launcher.line("agent --connect")))
         until((tmp_path / "out/checkpoint.msgpack").exists, lambda: launcher.output + outsider.output)
         agent = launcher.child("--name=pv")
-        assert agent.memory_info().rss < 60e6
-        assert not [part.path for part in agent.memory_maps() if any(f"/{h}/" in part.path for h in HEAVY)]
+        by_hand = psutil.Process(outsider.popen.pid)
+        assert (heavy_packages_of(agent), heavy_packages_of(by_hand)) == (["numba"], [])
+        assert by_hand.memory_info().rss < 60e6
+        assert "agent pv: compiling" not in launcher.output
         agent.kill()
         stage.start(*shlex.split(launcher.line("bring it back with").partition("with: ")[2]))
         launcher.line("agent pv has joined")

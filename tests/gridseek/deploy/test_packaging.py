@@ -67,7 +67,9 @@ def test_an_install_runs_beside_a_users_own_common_py(installed, request, tmp_pa
     home = run(commands / "python", "-P", "-c", "import gridseek; print(gridseek.__file__)", cwd=tmp_path)
     assert Path(home.strip()).is_relative_to(commands.parent)
 
-    run(commands / "gridseek", "run", "--duration=20s", "--agents-per-process=5", cwd=tmp_path)
+    # Each install has a cache of its own. It is enough that one of them compiles.
+    variables = os.environ | {"NUMBA_DISABLE_JIT": "1" if installed == "from_git" else "0"}
+    run(commands / "gridseek", "run", "--duration=20s", "--agents-per-process=5", cwd=tmp_path, env=variables)
     (result,) = (tmp_path / "results").iterdir()
     metrics = json.loads((result / "metrics.json").read_text())
     assert (metrics["status"], metrics["steps"]) == ("completed", 20)

@@ -94,7 +94,10 @@ def test_a_point_that_kills_every_worker_fails_and_is_tried_again_on_resuming(ho
     assert pd.read_csv(tmp_path / "table.csv").status.tolist() == ["completed"]
 
 
-def test_ctrl_c_leaves_no_child(home, tmp_path):
+@pytest.mark.parametrize("killed", [False, True])
+def test_ctrl_c_or_a_kill_leaves_no_child(home, tmp_path, killed):
+    for old in home.glob("waiting-*"):
+        old.unlink()
     (home / "hang").touch()
     arguments = [sys.executable, "-m", "gridseek", *command(home, tmp_path, "--jobs", "2", values="0")]
     with subprocess.Popen(arguments, stderr=subprocess.PIPE, text=True, start_new_session=True) as sweep:
@@ -103,13 +106,13 @@ def test_ctrl_c_leaves_no_child(home, tmp_path):
                 assert sweep.poll() is None
                 time.sleep(0.05)
             children = psutil.Process(sweep.pid).children(recursive=True)
-            os.killpg(sweep.pid, signal.SIGINT)
+            sweep.kill() if killed else os.killpg(sweep.pid, signal.SIGINT)
             said = sweep.communicate(timeout=120)[1]  # the pipe ends when the last child has let go of it
         finally:
             (home / "hang").unlink()
             sweep.kill()
-    assert sweep.returncode == 1
-    assert "to go on, repeat with --out" in said
+    assert sweep.returncode == (-signal.SIGKILL if killed else 1)
+    assert killed or "to go on, repeat with --out" in said
     assert "Traceback" not in said
     assert children
     while [child for child in children if alive(child)]:
