@@ -26,7 +26,7 @@ from gridseek_common.scenario.schema import Scenario
 from gridseek_common.store.columns import DEAF, OFF, SAFE, Columns, Steps
 
 STAYED_S = 60
-PARTS = 12  # of the run; a broken step of each is kept whole
+PARTS = 12  # of the run; the worst step of each is kept whole
 NEARLY = 0.05  # of a rating: a device this near to one of its limits is at it
 LAST_CHARGE = 0.01  # of its capacity: a battery with less left, or less room, has none
 WIDE_SWING, WIDE_SHARE = 10, 0.25  # times what is clear, and of the excess; probes swing by less
@@ -45,6 +45,7 @@ class Breach:
     last_s: float  # when it was last broken
     final: float  # the excess in the last step of the run
     swings: int  # how often the DERs' own movement broke it again, or made it much worse again
+    probed: float  # the share of the broken time in which the probe slots made most of the excess
     spent: float  # the mean share of the steering DERs' rating that had no more help to give
     absent: Any  # for each DER, whether it had no commands for most of the broken time
 
@@ -117,6 +118,7 @@ class Breaches:
         sums[f"{limit} worst"] = max(sums[f"{limit} worst"], excess.max())
         sums[f"{limit} last"] = time_s[-1]
         sums[f"{limit} spent"] += (self._spent(limit, broken) @ self._steering_share).sum()
+        sums[f"{limit} probed"] += np.count_nonzero(self._nominal(limit, broken) < excess / 2)
         sums[f"{limit} absent"] += np.isin(broken.of_ders("state"), (SAFE, DEAF)).sum(axis=0)
         if limit in VOLTAGES or limit == "loading":
             count = len(self._columns.nodes if limit in VOLTAGES else self._columns.layout.get("loaded", []))
@@ -127,7 +129,18 @@ class Breaches:
         )
         sums[f"{limit} weights"] += np.bincount(parts, minlength=PARTS)
         for part in np.unique(parts).tolist():
-            sums[f"{limit} moment {part}"] = broken.values[np.flatnonzero(parts == part)[-1]].copy()
+            worst = np.argmax(np.where(parts == part, excess, -np.inf))
+            if excess[worst] > sums[f"{limit} peak {part}"]:
+                sums[f"{limit} peak {part}"] = excess[worst]
+                sums[f"{limit} moment {part}"] = broken.values[worst].copy()
+
+    def _nominal(self, limit: str, steps: Steps) -> Array:
+        """The excess in the nominal slot, which has no probe. A loading is not recorded by slot."""
+        if limit in VOLTAGES:
+            return past_pu(self._scenario, limit, limited_voltages(steps)).max(axis=1)
+        if limit == "loading":
+            return np.full(len(steps), np.nan)
+        return LIMITS[limit].needs * steps["p0_kw"] - steps[LIMITS[limit].key]
 
     def _spent(self, limit: str, broken: Steps) -> Any:
         """By step and DER: whether it gives all the help that it has. Reactive power helps only a voltage."""
@@ -175,6 +188,7 @@ class Breaches:
             last_s=sums[f"{limit} last"],
             final=sums[f"{limit} final"],
             swings=max(self._own_swings(f"{limit} returns"), self._own_swings(f"{limit} rises")),
+            probed=sums[f"{limit} probed"] / seconds,
             spent=sums[f"{limit} spent"] / seconds,
             absent=sums[f"{limit} absent"] + np.zeros(len(self._ratings)) > seconds / 2,
         )

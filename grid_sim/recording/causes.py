@@ -31,7 +31,7 @@ from gridseek_common.scenario.control import Needs, needs
 from gridseek_common.scenario.schema import Scenario
 from gridseek_common.units import clock
 
-MOST = 0.5  # of the fleet's rating
+MOST = 0.5  # of the fleet's rating, or of the time
 FEWEST_SWINGS, LONGEST_SWING_S = 5, 120
 MISREAD_PU = 0.005  # a meter that errs by less misleads nobody; a reading this near a limit is steered for
 UNBROKEN = 0.9  # of the time, for a limit that counts as broken all along
@@ -211,17 +211,14 @@ def _saturated(case: Case) -> str | None:
     return f"the devices are saturated: {share} of them, by rating, had no more to give; add or enlarge some"
 
 
-def _probes(case: Case) -> str | None:
-    if probes_too_fast(case.feeder.scenario, case.controllers):
-        return TOO_FAST
-    limit, step = case.breach.limit, case.trial.step
-    if limit in VOLTAGES:
-        nominal = past_pu(case.feeder.scenario, limit, case.true_volts()).max()
-    else:
-        nominal = LIMITS[limit].needs * step["p0_kw"][0] - step[LIMITS[limit].key][0]
-    if limit != "loading" and nominal <= 0 and any(line.fixed_steps for line in case.controllers):
-        return "it is kept at the setpoints, but broken by their probes; lower control.probe_kw"
-    return None
+def _probes_break_it(case: Case) -> str | None:
+    if case.breach.probed <= MOST:
+        return None
+    return "the probes make most of it; lower control.probe_kw, or raise control.voltage_margin_pu"
+
+
+def _probes_lag(case: Case) -> str | None:
+    return TOO_FAST if probes_too_fast(case.feeder.scenario, case.controllers) else None
 
 
 def _still_learning(case: Case) -> str | None:
@@ -254,10 +251,11 @@ TESTS: list[tuple[str, Callable[[Case], str | None]]] = [
     ("unmetered", _unmetered),
     ("meter_fault", _meter_fault),
     ("agents_missing", _agents_missing),
+    ("probing", _probes_break_it),
     ("oscillating", _oscillating),
     ("not_steered", _not_steered),
     ("saturated", _saturated),
-    ("probing", _probes),
+    ("probing", _probes_lag),
     ("still_learning", _still_learning),
     ("made_by_control", _made_by_control),
     ("broken_without_ders", _without_ders),

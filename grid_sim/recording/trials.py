@@ -41,7 +41,8 @@ class Trial:
 def typical_moment(breach: Breach, replay: Replay) -> Steps:
     """Of the kept steps, the one that stands for most of the broken time at the breach's own place."""
     at_place = worst_places(replay.feeder.scenario, breach.limit, breach.moments) == breach.place
-    return breach.moments.where([int(np.argmax(breach.weights + breach.seconds * at_place))])
+    order = np.argsort(breach.weights + breach.seconds * at_place, kind="stable")
+    return breach.moments.where(order[-1:])  # of equals the latest, which is furthest from the cold start
 
 
 def try_out(breach: Breach, step: Steps, replay: Replay) -> Trial:

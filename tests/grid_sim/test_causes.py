@@ -120,6 +120,13 @@ def test_a_sound_run_has_no_breach(run):
             "the batteries are empty",
         ),
         ("oscillating", "v_max_pu", {"control.params.swing": 0.15, "grid.v_max_pu": 1.04}, "back and forth"),
+        (
+            "probing",
+            "v_max_pu",
+            {"control.controller": "two-point", "control.probe_kw": 1500, "der": [battery("b", "b", 9000)]}
+            | {"grid.v_max_pu": 1.025, "grid.v_min_pu": 0.8, "control.dual_max": 1e-6},
+            "the probes make most of it",
+        ),
         ("still_learning", "v_max_pu", {"control.params.gain": 0.07}, "still on its way from the cold start"),
         (
             "probing",

@@ -149,11 +149,13 @@ def test_a_feeder_without_a_solution_ends_at_the_first_failure(tmp_path, capsys)
 
 
 @pytest.mark.parametrize("master", FEEDERS)
-def test_real_feeders_get_a_scenario(master, shared_data, tmp_path):
+def test_real_feeders_get_a_scenario(master, shared_data, tmp_path, capsys):
     network = shared_data / "opendss" / master
     assert main(["init", str(network), "--pv-share", "0.3", "--out", str(tmp_path / "s.toml")]) == 0
     table = tomllib.loads((tmp_path / "s.toml").read_text())
     assert 0.9 <= table["grid"]["v_min_pu"] < table["grid"]["v_max_pu"] <= 1.1
+    if master.startswith("ckt5"):
+        assert "without shapes the head draws 7,281.328 kW" in capsys.readouterr().out
     if master.startswith(("smart", "8500")):
         assert not [bus for bus, _ in rooftops(table) if bus.count(".") == 1]
 
