@@ -1,6 +1,8 @@
 """The tutorial runs in a real kernel, and the pages for Python users say what is true."""
 
+import ast
 import dataclasses
+import inspect
 import re
 import tomllib
 from pathlib import Path
@@ -54,6 +56,34 @@ def test_the_python_of_a_page_runs(name):
 def test_the_reference_has_every_public_name():
     listed = {line.rpartition(".")[2] for line in re.findall(r"^::: (.*)", page("api.md"), re.M)}
     assert listed == {getattr(gridseek, name).__name__ for name in gridseek.__all__}
+
+
+def undescribed(function, *texts):
+    """The arguments of a function that neither its docstring nor one of `texts` describes."""
+    text = "\n".join(filter(None, (function.__doc__, *texts)))
+    names = inspect.signature(function).parameters.keys() - {"self", "cls"}
+    return [f"{function.__qualname__}: {name}" for name in names if not re.search(rf"\b{name}: ", text)]
+
+
+@pytest.mark.parametrize("name", sorted(set(gridseek.__all__) - {"Controller"}))
+def test_a_public_name_describes_its_arguments(name):
+    public = getattr(gridseek, name)
+    if inspect.isfunction(public):
+        assert undescribed(public) == []
+        return
+    (definition,) = ast.parse(inspect.getsource(public)).body
+    listed = re.search(rf"\.{name}\n +options:\n +members: \[(.*)\]", page("api.md"))
+    missing = []
+    for node, following in zip(definition.body, [*definition.body[1:], None], strict=True):
+        member = node.target.id if isinstance(node, ast.AnnAssign) else getattr(node, "name", "_")
+        if (member.startswith("_") and member != "__init__") or (listed and member not in listed[1]):
+            continue
+        if isinstance(node, ast.AnnAssign):
+            has_own_text = isinstance(following, ast.Expr)
+            missing += [] if has_own_text or f"{member}: " in public.__doc__ else [member]
+        elif callable(method := getattr(public, member)):
+            missing += undescribed(method, public.__doc__)
+    assert missing == []
 
 
 def test_the_pages_name_every_field_and_key():
