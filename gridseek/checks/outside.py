@@ -14,16 +14,16 @@ from gridseek_common.units import clock
 SAMPLES, SLOW_SAMPLES = 24, 4  # times through the run
 
 
-class WithoutDers:
-    """The extremes of a feeder with every DER off. Finding them uses the feeder up.
+class Unsteered:
+    """The extremes of a feeder with every DER off, or else left alone. Finding them lets its events happen.
 
     `lowest_pu` and `highest_pu` are by node, and NaN for one that has no limit or no supply.
     """
 
-    def __init__(self, feeder: Feeder) -> None:
+    def __init__(self, feeder: Feeder, left_alone: bool = False) -> None:
         self._feeder, nodes = feeder, feeder.nodes
         self._times = spread_times(feeder.scenario, SLOW_SAMPLES if feeder.backend.slow else SAMPLES)
-        rows = np.array([outputs for _, outputs in Replay(feeder).over(self._times, left_alone=False)])
+        rows = np.array([outputs for _, outputs in Replay(feeder).over(self._times, left_alone)])
         self.fails_at_s = self._times[len(rows) - 1] if np.isnan(rows[-1, 0]) else None
         self._head_kw = rows[:, 0]
         volts, loadings = np.split(rows[:, 1:], [len(nodes.labels)], axis=1)

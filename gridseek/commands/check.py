@@ -53,7 +53,7 @@ def schema() -> str:
 
 def _understood(feeder: "Feeder") -> Iterator[tuple[str, list[str]]]:
     from grid_sim.replay import Replay
-    from gridseek.checks.outside import WithoutDers
+    from gridseek.checks.outside import Unsteered
     from gridseek.checks.profiles import profiles, sessions
     from gridseek.checks.reach import reference
 
@@ -87,7 +87,7 @@ def _understood(feeder: "Feeder") -> Iterator[tuple[str, list[str]]]:
             feeder = Replay.of(scenario).feeder
     yield (
         "limits",
-        list(WithoutDers(feeder).findings(scenario.grid, LISTED)) or ["all kept with every DER off"],
+        list(Unsteered(feeder).findings(scenario.grid, LISTED)) or ["all kept with every DER off"],
     )
     yield "reference", reach
 

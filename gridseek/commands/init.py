@@ -34,7 +34,7 @@ schedule = [  # time, kW
 
 [control]
 controller = "learned"  # or two-point, model-based, volt-var, none
-
+{ignored}
 # [links.broadcast]  # faults between the coordinator and the agents
 # delay = "2s"
 # loss = 0.1
@@ -49,6 +49,10 @@ NO_FILE = {
 '''
     for role, own in (("load", "loads"), ("pv", "PV powers"))
 }
+IGNORED = """\
+# These are at or past a limit without control. They are scored, but not steered for; remove the line to try.
+ignore_buses = {}
+"""
 BUSES = {
     False: "A bus in quotes is a name; a number is pandapower's index.",
     True: 'Bus "7" is all its phases, "7.1" is one, "7.1.2" line to line.',
@@ -210,6 +214,7 @@ def _text(table: Document, remarks: list[str]) -> str:
         remarks="".join(
             f"# {line}\n" for remark in remarks for line in textwrap.wrap(_printable(remark), 108)
         ),
+        ignored=IGNORED.format(inline(table["control"]["ignore_buses"])) if "control" in table else "",
         buses=BUSES[grid["network"].lower().endswith(SCRIPTS)],
         profiles="\n".join(
             block(f"[profiles.{role}]", profiles[role], role) if role in profiles else NO_FILE[role]

@@ -12,8 +12,8 @@ import numpy as np
 from grid_sim.backends.seam import Survey
 from grid_sim.feeder import Feeder
 from grid_sim.replay import spread_times
-from gridseek.checks.outside import WithoutDers
-from gridseek.starter.limits import choose_limits
+from gridseek.checks.outside import Unsteered
+from gridseek.starter.limits import beyond_help, choose_limits
 from gridseek_common.errors import InputError
 from gridseek_common.kernels import Array
 from gridseek_common.limits import MAX_DERS
@@ -80,13 +80,19 @@ def design(survey: Survey, draft: Document, given: list[Document]) -> tuple[Docu
             max(2 * der["p_kw"], 2 * share * np.abs(drained_kwh).max() / MOST_USED)
         )
 
-    off = WithoutDers(feeder)
+    off = Unsteered(feeder)
     limits, remarks = choose_limits(off)
     table["grid"] |= limits
     if "max_loading_percent" not in limits:
         table["grid"].pop("default_ratings", None)
     table |= {"der": [*batteries, *sunny.values(), *given], "reference": {"schedule": schedule}}
-    return table, [*feeder.notes, *remarks, *off.findings(Grid(**table["grid"]), NAMED)]
+    remarks += off.findings(Grid(**table["grid"]), NAMED)
+    if ignored := beyond_help(feeder, off, limits):
+        table["control"] = {"ignore_buses": ignored}
+        remarks.append(
+            f"control.ignore_buses lists {len(ignored):,} of the nodes, which are at or past a limit"
+        )
+    return table, [*feeder.notes, *remarks]
 
 
 def _trial_feeder(survey: Survey, table: Document, given: list[Document]) -> Feeder:

@@ -1,10 +1,14 @@
 """The limits of a first scenario, and what the user must be told of them."""
 
+import contextlib
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
-from gridseek.checks.outside import WithoutDers
+from grid_sim.feeder import Feeder
+from gridseek.checks.outside import Unsteered
+from gridseek_common.errors import InputError
 from gridseek_common.scenario.documents import Document
 
 USUAL_PU = (0.95, 1.05)  # range A of ANSI C84.1
@@ -15,7 +19,7 @@ RATED_PERCENT = (
 )
 
 
-def choose_limits(off: WithoutDers) -> tuple[Document, list[str]]:
+def choose_limits(off: Unsteered) -> tuple[Document, list[str]]:
     """Keys of `grid`, and a remark on each that is not the usual one. What the DERs cause widens nothing."""
     keys: Document = {"v_min_pu": USUAL_PU[0], "v_max_pu": USUAL_PU[1]}
     remarks, nodes = [], np.isfinite(off.lowest_pu).sum()
@@ -34,3 +38,31 @@ def choose_limits(off: WithoutDers) -> tuple[Document, list[str]]:
     if (off.loading_percent > RATED_PERCENT).any():
         keys["max_loading_percent"] = 100
     return keys, remarks
+
+
+def beyond_help(feeder: Feeder, off: Unsteered, keys: Document) -> list[int | str]:
+    """The few nodes that controllers would steer for both with every DER off and with all left alone.
+
+    A fleet that was not placed for them would give up its sun and its reference to move them very little.
+    `keys` has the limits, inside which the controllers keep a margin.
+    """
+    margin_pu = feeder.scenario.control.voltage_margin_pu
+    least_pu, most_pu = keys["v_min_pu"] + margin_pu, keys["v_max_pu"] - margin_pu
+
+    def outside(extremes: Unsteered) -> NDArray[np.bool_]:
+        return np.array([extremes.lowest_pu < least_pu, extremes.highest_pu > most_pu])
+
+    if not outside(off).any():
+        return []
+    sides = outside(off) & outside(Unsteered(feeder, left_alone=True))
+    few = sides[sides.sum(axis=1) <= MANY * len(feeder.nodes.scored)]
+    return [_bus_key(feeder, node) for node in np.flatnonzero(few.any(axis=0)).tolist()]
+
+
+def _bus_key(feeder: Feeder, node: int) -> int | str:
+    """A node's label is its name, or else pandapower's index."""
+    label = feeder.nodes.labels[node]
+    with contextlib.suppress(InputError):
+        if feeder.backend.nodes_of(label, "") == [node]:
+            return label
+    return int(label) if label.isdecimal() else label

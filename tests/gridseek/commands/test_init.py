@@ -41,7 +41,8 @@ def test_a_network_with_two_heads_runs_as_it_stands_and_tracks():
 
 
 def test_a_network_of_four_voltage_levels(shared_data, capsys):
-    init(shared_data / "networks" / "example_3.1.2.json")
+    table = init(shared_data / "networks" / "example_3.1.2.json")
+    assert len(table["control"]["ignore_buses"]) == 4
     said = capsys.readouterr().out
     assert "4 of 56 nodes are below 0.95 pu" in said
     assert "line LV Line2.1 at 117 %" in said
