@@ -15,12 +15,14 @@ from grid_sim.hardware import inverters, meter_faults, meters
 from grid_sim.head_limits import HeadLimits
 from grid_sim.recording import row
 from grid_sim.recording.choice import chosen
+from grid_sim.recording.given_up import GivenUp
 from gridseek_common import bundles
 from gridseek_common.bundles import Bundles, Repeated
 from gridseek_common.kernels import COMPILED, Array, as_numbers
 from gridseek_common.links.faults import BLOCK, Delays, stream
 from gridseek_common.links.mailbox import mailboxes, summary
 from gridseek_common.messages import Measurement, Plan, Telemetry
+from gridseek_common.scenario.costs import in_per_unit
 from gridseek_common.scenario.schema import Scenario
 from gridseek_common.store.columns import Columns
 from gridseek_common.units import clock
@@ -44,6 +46,7 @@ class Simulator:
         feeder, ders = self.feeder, len(scenario.der)
         routes = member_configs.Routes(scenario)
         self._limits = limits = HeadLimits(feeder)
+        self._limits_first = in_per_unit(scenario)  # the other controllers hear the reference as it is stated
         self.layout = row.layout_of(feeder, limits.columns)
         self.columns = Columns(self.layout)
 
@@ -67,6 +70,7 @@ class Simulator:
         )
         self.plans, self.telemetry = (as_numbers(self._terminals[name]) for name in ("plan", "telemetry"))
         self.plan_steps = np.full(ders, -1)  # a shell writes a plan's row and its step; -1 is no new plan
+        self.given_up = GivenUp(feeder, self._terminals["plan"], self.plan_steps)
         metering = scenario.metering()
         self._meters = self._sensors = meters.meters_of(scenario, metering, feeder.base)
         if metering.own_every_s is not None:  # the devices' sensors keep a period of their own
@@ -122,6 +126,7 @@ class Simulator:
         step, at, backend = self.step, self.step % BLOCK, self.feeder.backend
         if at == 0:  # the last block's rows have been taken by now
             self.rows[:, : row.LAG] = self._known
+        self.given_up.count(step)
         self._operate(self._delays.place(step), step)
         solved = backend.solve(at, self._applied, self._out)
         self.feeder.fleet.offer(at + 1, True)
@@ -177,7 +182,8 @@ class Simulator:
         self._noise *= scenario.grid.noise
         self._noise += 1
         self._limits_kw, references_kw = self._limits.at(starts), feeder.conditions.reference.at(starts)[:, 0]
-        self._references_kw = np.nan_to_num(references_kw).tolist()
+        sent_kw = self._limits.within(references_kw, self._limits_kw) if self._limits_first else references_kw
+        self._references_kw = np.nan_to_num(sent_kw).tolist()
         self._known = np.column_stack([starts, references_kw, load_kw])
         if at := self.step % BLOCK:
             self.rows[at:, : row.LAG] = self._known[at:]
@@ -217,6 +223,7 @@ class Simulator:
             "plan_steps": bundles.save(self.plan_steps),
             "meters": self._meters.save(without=("gains",)),
             "sensors": None if self._sensors is self._meters else self._sensors.save(without=("gains",)),
+            "given_up": self.given_up.counts.save(),
             "late": bundles.save(self._lateness.past),
             "waiting": bundles.save(self._waiting),
             "devices": self.feeder.fleet.snapshot(),
@@ -232,6 +239,7 @@ class Simulator:
         bundles.restore(self.plan_steps, state["plan_steps"])
         self._meters.restore(state["meters"])
         self._sensors.restore(state.get("sensors") or {})
+        self.given_up.counts.restore(state.get("given_up", {}))
         bundles.restore(self._lateness.past, state.get("late", b""))
         bundles.restore(self._waiting, state.get("waiting", b""))
         self.feeder.fleet.restore(state["devices"])

@@ -123,16 +123,18 @@ def agent_configs(
         "hold_s": scenario.membership.hold + max(0, metering.every_s - 1),
         "ramp_s": scenario.membership.ramp,
         "metering": metering,
-        "constraints": Constraints(
-            nodes=coordinator.buses,
-            phases=_phases(feeder) if any(feeder.nodes.phases) else b"",
-            v_min_pu=coordinator.v_min_pu,
-            v_max_pu=coordinator.v_max_pu,
-            branches=len(feeder.backend.branches),
-            max_loading_percent=scenario.grid.max_loading_percent or 0.0,
-            head_slopes=(-limits.signs * limits.percent_per_kw * PU_PER_PERCENT).tolist(),
-        ),
     }
+    constraints = Constraints(
+        nodes=coordinator.buses,
+        phases=_phases(feeder) if any(feeder.nodes.phases) else b"",
+        v_min_pu=coordinator.v_min_pu,
+        v_max_pu=coordinator.v_max_pu,
+        branches=len(feeder.backend.branches),
+        max_loading_percent=scenario.grid.max_loading_percent or 0.0,
+        head_slopes=(-limits.signs * limits.percent_per_kw * PU_PER_PERCENT).tolist(),
+    )
+    at_ignored_bus = constraints.model_copy(update={"own_ignored": True})
+    ignored = set(feeder.ignored.tolist())
     kind_kva = dict.fromkeys((der.kind for der in scenario.der), 0.0)
     for der in steering:
         kind_kva[der.kind] += der.s_kva
@@ -148,6 +150,7 @@ def agent_configs(
             kind_kva=kind_kva[der.kind],
             datasheet=sheets[i],
             probing=probings[i],
+            constraints=at_ignored_bus if ignored & set(feeder.backend.connections[i].nodes) else constraints,
             **shared,
             sensitivities=model[i].tobytes() if model is not None and lines[i].model else b"",
             fleet_sensitivities=fleet_slopes if lines[i].model else b"",
@@ -166,7 +169,7 @@ def _probings(feeder: Feeder, routes: Routes, sheets: list[Datasheet]) -> list[P
     scenario, phases = feeder.scenario, [connection.phase for connection in feeder.backend.connections]
     ratings = np.array([der.s_kva * needs(scenario.controller_of(der)).probes for der in scenario.der])
     if not ratings.any():
-        return [Probing()] * len(ratings)
+        return [Probing(phase=phase) for phase in phases]
     needed_s = np.array(
         [
             max(
@@ -189,4 +192,4 @@ def _probings(feeder: Feeder, routes: Routes, sheets: list[Datasheet]) -> list[P
         )
         for at, phase in enumerate(groups)
     }
-    return [known.get(phase) or Probing() for phase in phases]
+    return [known.get(phase) or Probing(phase=phase) for phase in phases]

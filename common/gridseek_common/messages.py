@@ -120,6 +120,8 @@ class Constraints(Section):
     max_loading_percent: float = 0.0
     head_slopes: list[float] = Field(default_factory=list)
     """Of each limit at the head: by how much its value grows for a kW that is injected."""
+    own_ignored: bool | None = None
+    """True for a DER whose own bus is one of `control.ignore_buses`."""
 
 
 class Probing(Section):

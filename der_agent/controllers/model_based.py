@@ -10,64 +10,82 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from der_agent.controllers.columns import HEAD_LIMIT, LOADING, Column, Outlook, adopt, set_slopes
 from der_agent.controllers.drive import Drive, Moment
+from der_agent.controllers.guard import Guard
 from der_agent.controllers.seam import KernelLaw
 from der_agent.controllers.stepper import (
-    LOADING,
-    Constraint,
+    UNSAVED,
     Stepper,
-    adopt,
+    Stepping,
     begin,
-    choose,
+    finish,
     hear,
-    set_slopes,
     stepper_of,
     stepping_memory,
 )
-from der_agent.inbox import News, Seat, write_plan
+from der_agent.controllers.timing import Shift
+from der_agent.controllers.tuning import Tuning
+from der_agent.inbox import News, Seat
 from gridseek_common.bundles import Bundles
-from gridseek_common.kernels import Engine, Floats, kernel
+from gridseek_common.kernels import Engine, Floats, Ints, kernel
 from gridseek_common.messages import AgentConfig, Telemetry
 
 
 class Memory(NamedTuple):
+    tuned: Tuning
     agent: Stepper
+    outlook: Outlook
+    guard: Guard
     drive: Drive
     moments: Sequence[Moment]
-    constraints: Sequence[Constraint]
+    dead_times: Sequence[Shift]
+    ages: Sequence[Shift]
+    columns: Sequence[Column]
+    phases: Ints  # of the nodes
+    head_slopes: Floats  # of the limits at the head
     model: Sequence[Floats]  # by p and by q: the slopes of the head power, then of every constraint
-    fleet: Floats  # what `set_slopes` takes, in the same order
+    fleet: Floats  # what `set_slopes` takes, in the same order; but first its largest value for a voltage
 
 
 @kernel
-def _look_up(own: Memory, constraint: Constraint, device: Telemetry) -> None:
-    at = 1 + constraint.id
+def _look_up(own: Memory, column: Column, device: Telemetry) -> None:
+    at = 1 + column.id
     by_p, by_q, fleet = own.model[0][at], own.model[1][at], own.fleet[at]
-    if constraint.kind == LOADING and (device.flow_p or device.flow_q):
+    if column.kind == LOADING and (device.flow_p or device.flow_q):
         size, before = math.sqrt(by_p * by_p + by_q * by_q), abs(by_p) + abs(by_q)
         by_p, by_q = size * device.flow_p, size * device.flow_q
         fleet *= (abs(by_p) + abs(by_q)) / before if before else 0.0
-    set_slopes(own.agent, constraint, by_p, by_q, fleet)
+    if column.kind == LOADING:  # any of them falls as the voltage rises: by 0.001 in g for each 0.01 pu
+        column.odds = 1.0 if fleet < own.tuned.faint * own.fleet[0] else math.inf
+    set_slopes(own.outlook, column, by_p, by_q, fleet)
 
 
 @kernel
 def decide(own: Memory, seat: Seat, news: News) -> None:
-    a, (status, _, device, plan) = own.agent, seat
-    begin(own, seat)
-    if status.fresh:
-        if news.head.layout != a.layout or a.branches or not a.heard:
-            a.layout = news.head.layout
-            for j, constraint in enumerate(own.constraints):
-                held = int(news.ids[j]) if a.layout else j
-                if held != constraint.id or constraint.kind == LOADING:
-                    if held != constraint.id:
-                        adopt(a, constraint, held)
-                    _look_up(own, constraint, device)
-        hear(own, status, news, 0.0, 0.0)
-        a.slopes_q += (a.seen_q - a.slopes_q) / 4
-    p, q = choose(own, status.step, device)
-    write_plan(plan, p, q, 0.0, 0.0)
-    plan.dual_sum = a.dual_sum
+    step = Stepping(
+        own.tuned,
+        own.agent,
+        own.outlook,
+        own.guard,
+        own.drive,
+        own.moments,
+        own.dead_times,
+        own.ages,
+        own.columns,
+    )
+    begin(step, seat)
+    if seat.status.fresh:
+        for j, column in enumerate(own.columns):
+            held = int(news.ids[j]) if news.head.layout else j
+            is_new = held != column.id
+            if is_new:
+                adopt(own.outlook, column, held, own.phases, own.head_slopes)
+            if column.kind == LOADING or (is_new and column.kind != HEAD_LIMIT):
+                _look_up(own, column, seat.device)
+        hear(step, seat, news, 0.0, 0.0)
+        own.agent.slopes_q = own.outlook.q
+    finish(step, seat, 0.0, 0.0)
 
 
 class ModelBased(KernelLaw):
@@ -76,14 +94,17 @@ class ModelBased(KernelLaw):
     def memory(self, configs: Sequence[AgentConfig], ring_length: int, engine: Engine) -> Bundles[Memory]:
         model = np.stack([np.frombuffer(config.sensitivities, "<f8").reshape(2, -1) for config in configs])
         fleet = np.frombuffer(configs[0].fleet_sensitivities, "<f8").reshape(2, -1).sum(axis=0)
-        agents = [
-            Stepper(**stepper_of(config), head_p=float(own[0, 0]), head_q=float(own[1, 0]))
-            for config, own in zip(configs, model, strict=True)
-        ]
-        fields = stepping_memory(configs, ring_length)
+        fleet[0] = fleet[1 : 1 + configs[0].constraints.nodes].max(initial=0.0)
         return Bundles(
-            Memory, engine, agent=agents, model=model, fleet=np.tile(fleet, (len(configs), 1)), **fields
+            Memory,
+            engine,
+            agent=[
+                stepper_of(config, *own[:, 0].tolist()) for config, own in zip(configs, model, strict=True)
+            ],
+            model=model,
+            fleet=np.tile(fleet, (len(configs), 1)),
+            **stepping_memory(configs, ring_length),
         )
 
     def snapshot(self, n: int) -> Any:
-        return self.memories.save(n, without=("model", "fleet"))
+        return self.memories.save(n, without=(*UNSAVED, "model", "fleet"))

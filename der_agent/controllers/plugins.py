@@ -10,6 +10,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from der_agent.controllers.escort import Escort
 from der_agent.controllers.observation import Observation, Observer
 from der_agent.controllers.seam import Law
 from der_agent.inbox import Inbox
@@ -25,13 +26,27 @@ from gridseek_common.scenario.schema import Scenario
 class Controller(Protocol):
     """A class of your own, made once for each DER. The scenario's `params` arrive as keyword arguments.
 
-    Optional `get_state()` and `set_state(state)` let it survive a restart.
+    Optional `get_state()` and `set_state(state)` let it survive a restart. With the class attribute
+    `guarded = True`, its setpoints pass the guard of the bundled controllers.
     """
 
-    def __init__(self, der: Der, fleet_size: int) -> None: ...
+    def __init__(self, der: Der, fleet_size: int) -> None:
+        """Set up the controller of one DER.
+
+        Args:
+            der: This DER's scenario keys, such as `name`, `kind` and `s_kva` (its rating in kVA).
+            fleet_size: How many DERs the scenario has.
+        """
 
     def step(self, seen: Observation) -> tuple[float, float] | Sequence[tuple[float, float]]:
-        """One (p_kw, q_kvar) for the whole step, or one for each of its three slots."""
+        """Choose the setpoints of one step, which lasts a second.
+
+        Args:
+            seen: The device as the step starts, and the broadcast if one has arrived.
+
+        Returns:
+            One (p_kw, q_kvar) for the whole step, or one for each of its three slots. Injection is positive.
+        """
         ...
 
 
@@ -104,6 +119,11 @@ class Plugin(Law):
             )
             for n, own in enumerate(configs)
         ]
+        self._guards = {
+            n: Escort(config)
+            for n, config in enumerate(configs)
+            if getattr(kinds[config.controller], "guarded", False) is True
+        }
 
     def _call(self, n: int, function: Any, *arguments: Any) -> Any:
         try:
@@ -118,7 +138,10 @@ class Plugin(Law):
         for n, i in enumerate(self._members):
             if seats["status"][i].steer:
                 answer, plan = self._call(n, self._own[n].step, self._observer.look(n, i)), seats["plan"][i]
-                for name, value in zip(_SETPOINTS, self._setpoints(n, answer), strict=True):
+                setpoints = self._setpoints(n, answer)
+                if n in self._guards:
+                    setpoints = self._guards[n].allow(setpoints, seats["status"][i], seats["device"][i])
+                for name, value in zip(_SETPOINTS, setpoints, strict=True):
                     setattr(plan, name, value)
 
     def _setpoints(self, n: int, answer: Any) -> list[float]:
@@ -137,11 +160,16 @@ class Plugin(Law):
         import msgpack
 
         own = self._own[n]
-        return self._call(n, lambda: msgpack.packb(own.get_state())) if hasattr(own, "get_state") else None
+        state = self._call(n, lambda: msgpack.packb(own.get_state())) if hasattr(own, "get_state") else None
+        return {"own": state, "guard": self._guards[n].snapshot()} if n in self._guards else state
 
     def restore(self, n: int, state: Any) -> None:
         import msgpack
 
+        if isinstance(state, dict):
+            if n in self._guards:
+                self._guards[n].restore(state["guard"])
+            state = state["own"]
         if state is not None:
             self._call(n, lambda: self._own[n].set_state(msgpack.unpackb(state, strict_map_key=False)))
 

@@ -1,32 +1,24 @@
 """The probes of `learned`.
 
-Time is cut into *symbols* of some steps. In each, a device adds one period of a sine to its p and to its q.
-Its amplitude is the sum of four *signals*, and each signal has a code that gives its sign in each symbol:
+Time is cut into *symbols* of some steps. In each, a device adds one period of a sine to its p and to its q,
+in proportion to its rating. A code gives the sign of each of three signals in each symbol:
 
-    fleet p, fleet q    All agents on a phase use the same two Walsh codes, in proportion to their ratings.
-    own p, own q        Each agent has two pseudo-random codes of its own.
+    fleet p, fleet q    All agents on a phase use the same two Walsh codes. So the fleet's slopes are known
+                        after a few symbols, however large the fleet.
+    own p               A pseudo-random code of its own, while a branch is near its limit. It shows whether
+                        the device is behind that branch.
 
-The fleet's answer is known after a few symbols, however large the fleet. An agent's own comes later.
-Each agent undoes its own inverter's lag, so that slow and fast devices deliver the sine in step.
+While the head power must be held, active power is probed only for such a branch. Each agent undoes its own
+inverter's lag and delay, so that slow and fast devices deliver the sine in step.
 """
 
 import math
 from dataclasses import dataclass
 
 from der_agent.controllers.drive import Drive
+from der_agent.controllers.tuning import Tuning
 from gridseek_common.kernels import clip, kernel
 from gridseek_common.messages import AgentConfig, Telemetry
-
-AMPLITUDE = 0.012  # of the fleet's size, at level 1
-HEAD_AMPLITUDE = 0.001  # of the head power, for p while that must be held
-MOST_OWN, LEAST_ROOM = 0.04, 0.005  # of the device's rating; a saturated one still probes this much
-START, START_SYMBOLS, SETTLED = 3.0, 8, 0.2  # the level falls from the first to the last, as 1 / time
-FAR_PU, IDLE = 0.02, 0.3  # it is lower by this factor while every constraint is this far off
-ALARM, PATIENCE = 2.0, 3  # the level once a limit has stayed broken for this many symbols
-UPSET_PU, CALMING = (
-    0.005,
-    0.93,
-)  # after a breach this large the grid may have changed: the level fades from ALARM
 
 
 @dataclass(slots=True)
@@ -34,34 +26,24 @@ class Prober:
     steps: int  # of a symbol
     index: int
     group: int
-    groups: int
-    cycle: int  # the symbols after which the fleet's codes have cancelled each other
     rating: float
     fleet_kva: float
     group_kva: float
-    own_share: float  # the own probes together have the rms size of the fleet's
-    tracking: bool
-    margin: float
+    reactive: bool
+    holds_head: bool  # for a reference, or for a limit there
     head_kw: float = 0.0  # the size of the head power
-    nearest: float = 0.0  # the largest constraint value, as a mean over the last symbol: free of probes
-    broken: int = 0
-    upset: float = 0.0
-    loaded: float = 0.0  # 1 while a branch is near its limit; then it fades
-    gentleness: float = 1.0  # less on a feeder that answers strongly
-    swing_p: float = 0.0  # how far the fleet's probe moves a usual voltage, for each kW...
-    swing_q: float = 0.0  # ...and kvar
-    ripple_pu: float = 0.0  # what it does in this symbol
+    loaded_until: float = 0.0  # the symbol up to which a branch counts as near its limit
+    unsure_until: float = 0.0  # likewise, for one that has shown no slope yet
 
 
 @dataclass(slots=True)
 class Symbol:
-    """The signed amplitudes of the four signals at this device, in kW and kvar."""
+    """The signed amplitudes of the signals at this device, in kW and kvar."""
 
     number: int = -1
     fleet_p: float = 0.0
     fleet_q: float = 0.0
     own_p: float = 0.0
-    own_q: float = 0.0
 
 
 def prober_of(config: AgentConfig) -> Prober:
@@ -70,22 +52,12 @@ def prober_of(config: AgentConfig) -> Prober:
         steps=probing.steps,
         index=config.index,
         group=probing.group,
-        groups=probing.groups,
-        cycle=1 << (2 * probing.groups).bit_length(),
         rating=rating,
         fleet_kva=max(rating, config.fleet_kva),
         group_kva=max(rating, probing.group_kva),
-        own_share=math.sqrt(rating / max(rating, config.fleet_kva)),
-        tracking=config.control.tracking_weight > 0 or bool(config.constraints.head_slopes),
-        gentleness=1 / math.sqrt(probing.groups),
-        margin=config.control.voltage_margin_pu,
+        reactive=config.der.gives_reactive,
+        holds_head=config.control.tracking_weight > 0 or bool(config.constraints.head_slopes),
     )
-
-
-@kernel
-def wariness_of(groups: int) -> float:
-    """The phases that probe at once. Each is noise in the others' readings."""
-    return float(min(3, groups))
 
 
 @kernel
@@ -105,47 +77,24 @@ def coin(code: int, number: int) -> float:
 
 
 @kernel
-def size_of(prober: Prober) -> float:
-    """The fleet's rating, unless that is far more than the feeder carries."""
-    return min(prober.fleet_kva, 2 * max(prober.head_kw, 0.1 * prober.fleet_kva))
+def size_of(tuned: Tuning, prober: Prober) -> float:
+    """The fleet's size in kVA: its rating, unless that is far more than the feeder carries."""
+    return min(prober.fleet_kva, prober.head_kw + tuned.least_size * prober.fleet_kva)
 
 
 @kernel
-def notice(prober: Prober, head_kw: float, nearest: float) -> None:
-    prober.head_kw += (abs(head_kw) - prober.head_kw) / (16 if prober.head_kw else 1)
-    if nearest > prober.margin + UPSET_PU and prober.nearest < prober.margin:
-        prober.upset = ALARM
-
-
-@kernel
-def plan_symbol(prober: Prober, symbol: Symbol, number: int, p: float, q: float, device: Telemetry) -> None:
+def plan_symbol(tuned: Tuning, prober: Prober, symbol: Symbol, number: int, device: Telemetry) -> None:
     """The sizes follow from the time and the broadcast alone, so every agent knows those of the others."""
-    early = START_SYMBOLS * prober.cycle / 4 / (number + 1)
-    level = clip(START * early, SETTLED * wariness_of(prober.groups), START)
-    prober.broken = prober.broken + 1 if prober.nearest > prober.margin else 0
-    if prober.broken > PATIENCE:
-        level = max(level, ALARM)
-    elif prober.upset > level:
-        level = prober.upset
-    elif prober.nearest < -FAR_PU and early < 1:
-        level *= IDLE
-    prober.upset *= CALMING
-    q_kvar = p_kw = level * AMPLITUDE * size_of(prober) * prober.gentleness
-    prober.loaded *= CALMING
-    if prober.tracking and prober.loaded < 0.5:  # a loading limit comes first, and needs the slopes by p
-        p_kw = min(p_kw, level * HEAD_AMPLITUDE * max(prober.head_kw, 0.1 * prober.fleet_kva))
-    prober.ripple_pu = prober.swing_p * p_kw + prober.swing_q * q_kvar
-    span = device.p_max_kw - device.p_min_kw  # so a PV at dusk does not probe its last sun away
-    symbol.number, share = number, prober.rating / prober.fleet_kva
-    symbol.fleet_p = walsh(2 * prober.group + 1, number) * share * p_kw * min(1.0, span / prober.rating)
-    symbol.fleet_q = walsh(2 * prober.group + 2, number) * share * q_kvar
-    room_p = min(device.p_max_kw - p, p - device.p_min_kw)
-    room_q = math.sqrt(max(0.0, device.s_max_kva * device.s_max_kva - p * p)) - abs(q)
-    own = prober.own_share if early < 1 else 0.0  # at first they would drown the fleet's
-    symbol.own_p = coin(2 * prober.index, number) * min(own * p_kw, MOST_OWN * prober.rating, room_p)
-    symbol.own_q = coin(2 * prober.index + 1, number) * min(
-        own * q_kvar, MOST_OWN * prober.rating, room_q + LEAST_ROOM * prober.rating
-    )
+    level = clip(tuned.first_probe * tuned.first_symbols / (number + 1), tuned.least_probe, tuned.first_probe)
+    level = max(level, tuned.unsure_probe) if number < prober.unsure_until else level
+    kva = level * size_of(tuned, prober) * prober.rating / prober.fleet_kva
+    # A PV at dusk must not probe its last sun away. A device that is off learns from the others' probes.
+    span = device.p_max_kw - device.p_min_kw if device.s_max_kva > 0 else prober.rating
+    kw, loaded = kva * min(1.0, span / prober.rating), number < prober.loaded_until
+    symbol.number = number
+    symbol.fleet_p = walsh(2 * prober.group + 1, number) * kw if loaded or not prober.holds_head else 0.0
+    symbol.fleet_q = walsh(2 * prober.group + 2, number) * kva if prober.reactive else 0.0
+    symbol.own_p = coin(prober.index, number) * kw if loaded else 0.0
 
 
 @kernel
@@ -166,4 +115,4 @@ def _ahead(prober: Prober, step: int, kept: float, unseen: float) -> float:
 def probe(prober: Prober, symbol: Symbol, drive: Drive, step: int) -> tuple[float, float]:
     """What to add to the setpoint that the device will follow in `step`."""
     p = (symbol.fleet_p + symbol.own_p) * _ahead(prober, step, drive.p_kept, drive.p_unseen)
-    return p, (symbol.fleet_q + symbol.own_q) * _ahead(prober, step, drive.q_kept, drive.q_unseen)
+    return p, symbol.fleet_q * _ahead(prober, step, drive.q_kept, drive.q_unseen)

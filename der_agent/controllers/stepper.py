@@ -6,250 +6,222 @@ step it takes the x = (p, q) within its limits that minimises
 
       its own cost
     + s_head tracking_weight (expected head power - reference)^2
-    + sum over constraints j of  s_j y_j max(0, expected g_j)^2 / (2 dual_regularisation)
+    + sum over the constraints j that it heeds of  s_j y_j max(0, expected g_j)^2 / (2 dual_regularisation)
 
-The shares add up to one, so by Jensen's inequality the fleet's moves together never overshoot. No gain is
-left to set. Where nobody moves any more, the fleet is at the optimum of `objective`, with the duals y_j
-max(0, g_j) / dual_regularisation.
+The shares add up to one, so by Jensen's inequality the fleet's moves together never overshoot. Where nobody
+moves any more, the fleet is at the optimum of `objective`, with the duals y_j max(0, g_j) /
+dual_regularisation. `columns` says which constraints it heeds, and gives their stiffness y_j.
 
-**Delay.** A move dx counts from where the device was when the meters read. So moves made since are not made
-twice, whatever the delay and however slow the inverter.
+A move dx counts from where the device was when the meters read (see `drive`). So moves made since are not
+made twice, whatever the delay and however slow the inverter. The result then passes the `guard`.
 
-**Limits come first.** The stiffness y_j is 1 while a constraint keeps within half of its margin. Beyond that
-it grows exponentially, until the constraint outweighs whatever pulls against it.
+A controller calls `begin`, then `hear` if there is a broadcast, and then `finish`.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from der_agent.controllers.bowl import Bowl, lowest, with_spring
-from der_agent.controllers.drive import Moment, as_measured, catch_up, command, drive_of, restart
+from der_agent.controllers.columns import LOADING, Column, Outlook, outlook_of, weigh
+from der_agent.controllers.drive import (
+    Drive,
+    Moment,
+    as_measured,
+    catch_up,
+    command,
+    drive_of,
+    restart,
+    time_the_device,
+    time_the_meters,
+)
+from der_agent.controllers.guard import Guard, guard_of, protect
 from der_agent.controllers.objective import Objective, objective_of
-from der_agent.inbox import News, Seat, Status
+from der_agent.controllers.timing import Shift
+from der_agent.controllers.tuning import LONGEST_SHIFT, Tuning
+from der_agent.inbox import News, Seat, write_plan
 from gridseek_common.bundles import Repeated
 from gridseek_common.kernels import clip, kernel
-from gridseek_common.messages import PU_PER_PERCENT, SLACK, AgentConfig, Telemetry
+from gridseek_common.messages import AgentConfig, Telemetry
 
-LOWER, UPPER, LOADING, HEAD_LIMIT = range(4)  # the kinds of constraint
-
-TRUST, HEAD_TRUST = 0.4, 0.7  # the weight of a new reading against the older ones...
-AGE_DAMPING = 0.1  # ...is divided by 1 + AGE_DAMPING age
-STIFFENING = 50.0  # the growth of ln y in a step, for each pu of excess
-STIFFEST, SOFTENING = 1e5, 0.002  # the leak of ln y brings the agents' copies together again
-WALL = 10.0  # a constraint that a move would newly break counts this many times
-CAUTION = 0.04  # a move along a constraint is resisted by this share of one across it, as slopes may be off
-LEAST_SHARE = 0.25  # of the head power, for each share of the rating; with less, PV is slow to come back
-RISE = 0.01  # of its rating, by which a device takes up a rise of its preferred power within one round trip
+UNSAVED = ("tuned", "phases", "head_slopes")  # the fields of `stepping_memory` that no checkpoint keeps
 
 
 @dataclass(slots=True, kw_only=True)
 class Stepper(Objective):
-    rating: float
-    unlike: float  # the share of the fleet that is of another kind, and does not follow its preferred power
-    head_share: float
+    flexible_share: float  # the cheaper a device's active power is, the larger its share of the head power
     head_p: float  # the slopes of the head power
     head_q: float
-    tolerance: float  # the value of a constraint past which it stiffens
-    nodes: int
-    branches: int
-    bend: float  # 1 / the loading limit, in the units of g
-    most_relief: float = math.inf  # of a loading limit, that one move may aim for; slopes can be wrong
-    wariness: float = 1.0  # with doubtful slopes, it stiffens more slowly and is more cautious by this factor
     usable_kw: float = 0.0  # the part of its preferred power that it has taken up
-    heard: bool = False  # whether the next five hold anything
+    informed: bool = False  # whether it has heard a broadcast since it started; until then it keeps to...
+    held_kw: float = 0.0  # ...this distance from the device's uncontrolled power, and this reactive power
+    held_kvar: float = 0.0
     free_head_kw: float = 0.0  # the head power, were the fleet at its preferred powers
     reference_kw: float = 0.0
-    head_noise_kw: float = 0.0
-    seen_p: float = 0.0  # where the device was, averaged as the constraints are
-    seen_q: float = 0.0
-    slopes_q: float = 0.0  # its q while the loading slopes were found
-    mean_age: float = 0.0
-    strongest: float = 0.0  # the most that the fleet can move a voltage of the broadcast
-    nearest: float = SLACK  # the largest constraint value
-    reserve_pu: float = 0.0  # by which it keeps further inside the voltage limits
-    dual_sum: float = 0.0
+    mean_age: float = 0.0  # of a round trip over the links, in steps
+    slopes_q: float = 0.0  # its q while the slopes of the loadings were found
 
 
-@dataclass(slots=True)
-class Constraint:
-    """One column of the broadcast."""
+class Stepping(NamedTuple):
+    """The part of a controller's memory that the step works on."""
 
-    id: int = -1
-    kind: int = LOWER
-    g: float = math.inf  # a running mean; infinite until the first reading
-    stiffness: float = 1.0
-    share: float = 0.0
-    by_p: float = 0.0  # the device's slopes, over its share
-    by_q: float = 0.0
+    tuned: Tuning
+    agent: Stepper
+    outlook: Outlook
+    guard: Guard
+    drive: Drive
+    moments: Sequence[Moment]  # a ring, by step
+    dead_times: Sequence[Shift]
+    ages: Sequence[Shift]
+    columns: Sequence[Column]
 
 
-def stepper_of(config: AgentConfig) -> dict[str, Any]:
-    """The cheaper a device's active power is, the larger its share of the head power."""
-    own_cost, kinds = config.der.number("cost_p") + config.der.number("cost_target"), config.constraints
-    rating_share = config.der.s_kva / max(config.der.s_kva, config.fleet_kva)
-    return objective_of(config) | {
-        "rating": config.der.s_kva,
-        "unlike": max(0.0, 1 - config.kind_kva / max(config.der.s_kva, config.fleet_kva)),
-        "head_share": max(1 / max(1.0, own_cost * config.fleet_flexibility), LEAST_SHARE * rating_share),
-        "tolerance": config.control.voltage_margin_pu / 2,
-        "nodes": kinds.nodes,
-        "branches": kinds.branches,
-        "bend": 1 / (PU_PER_PERCENT * kinds.max_loading_percent) if kinds.branches else 0.0,
-    }
+def stepper_of(config: AgentConfig, head_p: float, head_q: float) -> Stepper:
+    own_cost = config.der.number("cost_p") + config.der.number("cost_target")
+    share = 1 / max(1.0, own_cost * config.fleet_flexibility)
+    return Stepper(**objective_of(config), flexible_share=share, head_p=head_p, head_q=head_q)
 
 
 def stepping_memory(configs: Sequence[AgentConfig], ring_length: int) -> dict[str, Any]:
-    """The fields, besides `agent`, that the functions here need in a controller's bundle."""
+    """The fields of `Stepping` but for `agent`, and the `phases` and `head_slopes` that `adopt` takes."""
+    count, kinds = len(configs), configs[0].constraints
     return {
+        "tuned": Repeated(Tuning, (count,)),
+        "outlook": [outlook_of(config) for config in configs],
+        "guard": [guard_of(config) for config in configs],
         "drive": [drive_of(config) for config in configs],
-        "moments": Repeated(Moment, (len(configs), ring_length)),
-        "constraints": Repeated(Constraint, (len(configs), configs[0].width)),
+        "moments": Repeated(Moment, (count, ring_length)),
+        "dead_times": Repeated(Shift, (count, LONGEST_SHIFT + 1)),
+        "ages": Repeated(Shift, (count, LONGEST_SHIFT + 1)),
+        "columns": Repeated(Column, (count, configs[0].width)),
+        "phases": np.tile(np.frombuffer(kinds.phases or bytes(1), np.uint8), (count, 1)),
+        "head_slopes": np.tile(kinds.head_slopes or [0.0], (count, 1)),
     }
 
 
 @kernel
-def adopt(a: Stepper, constraint: Constraint, new_id: int) -> None:
-    """The column holds another constraint from now on."""
-    past_voltages = new_id - 2 * a.nodes
-    constraint.id, constraint.g, constraint.stiffness, constraint.share = new_id, math.inf, 1.0, 0.0
-    if past_voltages < 0:
-        constraint.kind = LOWER if new_id < a.nodes else UPPER
-    else:
-        constraint.kind = LOADING if past_voltages < a.branches else HEAD_LIMIT
-
-
-@kernel
-def set_slopes(a: Stepper, constraint: Constraint, by_p: float, by_q: float, fleet: float) -> None:
-    """`fleet` is the sum over the fleet of rating x (|slope by p| + |slope by q|)."""
-    constraint.share = min(1.0, a.rating * (abs(by_p) + abs(by_q)) / fleet) if fleet > 0 else 0.0
-    if constraint.share > 0:
-        constraint.by_p, constraint.by_q = by_p / constraint.share, by_q / constraint.share
-
-
-@kernel
-def begin(own: Any, seat: Seat) -> None:
+def begin(own: Stepping, seat: Seat) -> None:
     """Follow the device. It takes up new sun no faster than the rest of the fleet can make room for it."""
-    a, status, device = own.agent, seat.status, seat.device
+    tuned, a, status, device = own.tuned, own.agent, seat.status, seat.device
     usable_kw = device.preferred_kw
     if status.restart:
         restart(own.drive, device)
-        a.p, a.q, a.heard = device.p_kw, device.q_kvar, False
+        a.p, a.q, a.informed = device.p_kw, device.q_kvar, False
+        a.held_kw, a.held_kvar = device.p_kw - device.safe_kw, device.q_kvar
     elif a.tracking_weight > 0:
-        usable_kw = min(usable_kw, max(a.usable_kw, 0.0) + RISE * a.rating / (1 + a.mean_age))
-    catch_up(own.drive, own.moments, status.step, device)
+        usable_kw = min(usable_kw, max(a.usable_kw, 0.0) + tuned.rise * own.outlook.rating / (1 + a.mean_age))
+    catch_up(tuned, own.drive, own.moments, status.step, device)
+    time_the_device(tuned, own.drive, own.moments, own.dead_times, status.step, device)
     a.usable_kw = usable_kw
 
 
 @kernel
-def _stiffen(a: Stepper, constraint: Constraint, patience: float) -> None:
-    """A voltage that the fleet can hardly move, as beside the source, is not worth all that it has."""
-    most, level = math.log(STIFFEST), math.log(constraint.stiffness)
-    if constraint.kind <= UPPER and a.strongest > 0:
-        hold = min(1.0, 2 * (abs(constraint.by_p) + abs(constraint.by_q)) / a.strongest)
-        most *= hold * hold
-    rate = patience * STIFFENING / a.wariness
-    growth = rate * (constraint.g - a.tolerance) - SOFTENING * level if level <= most else -1.0
-    constraint.stiffness = clip(constraint.stiffness * (1 + clip(growth, -0.1, 1.0)), 1.0, STIFFEST)
+def _head_share(own: Stepping) -> float:
+    return max(own.agent.flexible_share, own.tuned.least_share * own.outlook.rating / own.outlook.fleet_kva)
 
 
 @kernel
-def hear(own: Any, status: Status, news: News, probe_p: float, probe_q: float) -> None:
-    """Fold a broadcast into the running means. The probes are those that the whole fleet had in it."""
-    a, head = own.agent, news.head
-    p, q, usable_kw = as_measured(own.drive, own.moments, status.measured)
-    p, q = p + probe_p, q + probe_q
-    age = status.age + own.drive.lateness
-    a.mean_age += (age - a.mean_age) / 20
-    patience = 1 / (1 + AGE_DAMPING * age)
+def hear(own: Stepping, seat: Seat, news: News, probe_p: float, probe_q: float) -> None:
+    """Take in a broadcast. The probes, in kW and kvar, are the device's part of the fleet's in it."""
+    tuned, a, outlook, drive, head = own.tuned, own.agent, own.outlook, own.drive, news.head
+    stamp, head_kw = seat.status.measured, (head.p0_plus_kw + head.p0_minus_kw + head.p0_kw) / 3
+    time_the_meters(tuned, drive, own.moments, own.ages, stamp, head_kw)
+    seen = as_measured(drive, own.moments, stamp, seat.device)
+    a.mean_age += (seat.status.age + drive.lateness - a.mean_age) / tuned.recent
+    a.free_head_kw = head_kw - (a.head_p * (seen.p - seen.usable_kw) + a.head_q * seen.q) / _head_share(own)
+    a.reference_kw = head.reference_kw
 
-    # A change of the head power that stands out from its noise is believed at once.
-    moved_kw = (a.head_p * (p - probe_p - usable_kw) + a.head_q * q) / a.head_share
-    news_kw = (head.p0_plus_kw + head.p0_minus_kw + head.p0_kw) / 3 - moved_kw - a.free_head_kw
-    if a.heard:
-        a.head_noise_kw += (min(abs(news_kw), 2 * a.head_noise_kw + 1e-6 * a.rating) - a.head_noise_kw) / 16
-        doubt = a.head_noise_kw * a.head_noise_kw
-        news_kw *= patience * max(HEAD_TRUST, news_kw * news_kw / (news_kw * news_kw + doubt + 1e-300))
-    a.free_head_kw, a.reference_kw = a.free_head_kw + news_kw, head.reference_kw
-
-    trust = TRUST * patience if a.heard else 1.0
-    a.seen_p, a.seen_q = (
-        a.seen_p + trust * (p - a.unlike * usable_kw - a.seen_p),
-        a.seen_q + trust * (q - a.seen_q),
-    )
-    a.heard, a.nearest, strongest = True, SLACK, 0.0
-    plus, minus, nominal = news.g[0], news.g[1], news.g[2]
-    for j, constraint in enumerate(own.constraints):
-        g = clip((plus[j] + minus[j] + nominal[j]) / 3, SLACK, -SLACK)
-        g += a.reserve_pu if constraint.kind <= UPPER and g > SLACK else 0.0
-        if constraint.g < math.inf and g > SLACK < constraint.g:
-            g = constraint.g + trust * (g - constraint.g)
-        constraint.g = g
-        if g > a.nearest:
-            a.nearest = g
-        if constraint.share > 0 and constraint.kind <= UPPER:
-            strongest = max(strongest, abs(constraint.by_p) + abs(constraint.by_q))
-        if constraint.share > 0 and (g > a.tolerance or constraint.stiffness > 1):
-            _stiffen(a, constraint, patience)
-    a.strongest = strongest
+    weight = tuned.trust * drive.period  # the rarer the readings, the more each one counts
+    trust = weight / (weight + 1 - tuned.trust) if a.informed else 1.0
+    outlook.p += trust * (seen.p + probe_p - outlook.p)
+    outlook.q += trust * (seen.q + probe_q - outlook.q)
+    outlook.v_low_pu += trust * (seen.v_low_pu - outlook.v_low_pu)
+    outlook.v_high_pu += trust * (seen.v_high_pu - outlook.v_high_pu)
+    outlook.effort += trust * (seen.effort - outlook.effort)
+    weigh(tuned, outlook, own.columns, news.g, trust, stamp)
+    a.informed = True
 
 
 @kernel
-def _with_constraint(a: Stepper, bowl: Bowl, constraint: Constraint, firmness: float) -> Bowl:
-    stiffness = firmness * constraint.share * constraint.stiffness / a.dual_regularisation
-    g = min(constraint.g, a.most_relief / a.bend) if constraint.kind == LOADING else constraint.g
-    at_zero = g - constraint.by_p * (a.seen_p + a.unlike * a.usable_kw) - constraint.by_q * a.seen_q
-    bowl = with_spring(bowl, stiffness, at_zero, constraint.by_p, constraint.by_q)
-    size = constraint.by_p * constraint.by_p + constraint.by_q * constraint.by_q
-    caution = CAUTION * a.wariness * stiffness * size / firmness
-    bowl = with_spring(
-        with_spring(bowl, caution, -a.seen_p - a.unlike * a.usable_kw, 1.0, 0.0), caution, -a.seen_q, 0.0, 1.0
-    )
-    if constraint.kind == LOADING:  # |S| curves in q, so its slope holds only near where it was found
-        bowl = with_spring(
-            bowl, stiffness * max(constraint.g, a.tolerance) * a.bend * size, -a.slopes_q, 0.0, 1.0
-        )
+def _with_column(own: Stepping, bowl: Bowl, column: Column, firmness: float) -> Bowl:
+    tuned, outlook, by_p, by_q = own.tuned, own.outlook, column.by_p, column.by_q
+    stiffness = column.share * column.stiffness / own.agent.dual_regularisation
+    g = min(column.g, tuned.relief / outlook.bend) if column.kind == LOADING else column.g
+    bowl = with_spring(bowl, firmness * stiffness, g - by_p * outlook.p - by_q * outlook.q, by_p, by_q)
+
+    # The slopes may be off, so a move along the constraint is resisted too. Without a reference, only that
+    # holds the device back from its optimum, and slow meters must not make the wait longer.
+    size = stiffness * (by_p * by_p + by_q * by_q)
+    caution = tuned.caution * size / (1 if outlook.tracking else own.drive.period)
+    bowl = with_spring(bowl, caution, -outlook.p, 1.0, 0.0)
+    bowl = with_spring(bowl, caution, -outlook.q, 0.0, 1.0)
+    if column.kind == LOADING:  # |S| curves in q, so its slope holds only near where it was found
+        curvature = firmness * size * max(column.g, outlook.tolerance) * outlook.bend
+        bowl = with_spring(bowl, curvature, -own.agent.slopes_q, 0.0, 1.0)
     return bowl
 
 
 @kernel
-def choose(own: Any, step: int, device: Telemetry) -> tuple[float, float]:
-    """Find the setpoint. The violated constraints count first, then the worst that it would break."""
-    a = own.agent
+def _solve(for_p: Bowl, for_q: Bowl, device: Telemetry) -> tuple[float, float]:
+    """Active power makes no room for reactive power that is injected: no sun is lost to a low voltage."""
+    p, q = lowest(for_p, device.p_min_kw, device.p_max_kw, device.s_max_kva)
+    if q > 0:
+        p = clip((for_p.p_pull - for_p.pq * q) / for_p.pp, p, min(device.p_max_kw, device.s_max_kva))
+    return lowest(for_q, p, p, device.s_max_kva)
+
+
+@kernel
+def _first_to_break(own: Stepping, p: float, q: float) -> int:
+    """The column that is kept now, and that (p, q) would break the most; -1 if there is none."""
+    worst, most, moved_p, moved_q = -1, 0.0, p - own.outlook.p, q - own.outlook.q
+    for j, column in enumerate(own.columns):
+        expected = column.g + column.by_p * moved_p + column.by_q * moved_q
+        if expected > most and column.g <= 0 and column.heeded and column.share > 0:
+            worst, most = j, expected
+    return worst
+
+
+@kernel
+def _choose(own: Stepping, seat: Seat) -> tuple[float, float]:
+    """The broken constraints count first, and then, one by one, those that the move would break."""
+    a, device, share = own.agent, seat.device, _head_share(own)
     pp, qq = 2 * (a.cost_p + a.cost_target), 2 * a.cost_q
-    bowl = Bowl(
-        pp + a.primal_regularisation,
-        0.0,
-        qq + a.primal_regularisation,
-        2 * a.cost_target * device.preferred_kw,
-        0.0,
-    )
-    if a.heard:
-        by_p, by_q = a.head_p / a.head_share, a.head_q / a.head_share
-        error_kw = a.free_head_kw - a.reference_kw - by_p * a.usable_kw
-        bowl = with_spring(bowl, 2 * a.tracking_weight * a.head_share, error_kw, by_p, by_q)
-        a.dual_sum = 0.0
-        if a.nearest > 0:
-            for constraint in own.constraints:
-                if constraint.g > 0 and constraint.share > 0:
-                    bowl = _with_constraint(a, bowl, constraint, 1.0)
-                    a.dual_sum += constraint.stiffness * constraint.g / a.dual_regularisation
-        for _ in range(3):
-            a.p, a.q = lowest(bowl, device.p_min_kw, device.p_max_kw, device.s_max_kva)
-            worst, excess = -1, a.tolerance / 10
-            moved_p, moved_q = a.p - a.unlike * a.usable_kw - a.seen_p, a.q - a.seen_q
-            for j, constraint in enumerate(own.constraints):
-                expected = constraint.g + constraint.by_p * moved_p + constraint.by_q * moved_q
-                if expected > excess and constraint.g <= 0 and constraint.share > 0:
-                    worst, excess = j, expected
-            if worst < 0:
-                break
-            bowl = _with_constraint(a, bowl, own.constraints[worst], WALL)
-    else:
-        bowl = Bowl(1.0, 0.0, 1.0, a.p, a.q)
-    a.p, a.q = lowest(bowl, device.p_min_kw, device.p_max_kw, device.s_max_kva)
+    pull = 2 * a.cost_target * device.preferred_kw
+    costs = Bowl(pp + a.primal_regularisation, 0.0, qq + a.primal_regularisation, pull, 0.0)
+    by_p, by_q = a.head_p / share, a.head_q / share
+    error_kw = a.free_head_kw - a.reference_kw - by_p * a.usable_kw
+    for_p = for_q = with_spring(costs, 2 * a.tracking_weight * share, error_kw, by_p, by_q)
+    seat.plan.dual_sum = 0.0
+    for column in own.columns:
+        if column.g > 0 and column.heeded and column.share > 0:
+            for_q = _with_column(own, for_q, column, 1.0)
+            for_p = for_p if column.only_q else _with_column(own, for_p, column, 1.0)
+            seat.plan.dual_sum += column.stiffness * column.g / a.dual_regularisation
+    p, q = _solve(for_p, for_q, device)
+    for _ in range(own.tuned.walls):
+        worst = _first_to_break(own, p, q)
+        if worst < 0:
+            break
+        column = own.columns[worst]
+        for_q = _with_column(own, for_q, column, own.tuned.wall)
+        for_p = for_p if column.only_q else _with_column(own, for_p, column, own.tuned.wall)
+        p, q = _solve(for_p, for_q, device)
+    return p, q
+
+
+@kernel
+def finish(own: Stepping, seat: Seat, probe_p: float, probe_q: float) -> None:
+    """Write the plan: the step's setpoint as the guard allows it, and then these probes, in kW and kvar."""
+    a, drive, step, device = own.agent, own.drive, seat.status.step, seat.device
+    p, q = _choose(own, seat) if a.informed else (device.safe_kw + a.held_kw, a.held_kvar)
+    p = max(p, a.p - drive.ramp_kw)  # a setpoint that runs ahead of the ramp would make it overshoot
+    delay_s = drive.lateness + drive.dead + drive.stale
+    a.p, a.q = protect(own.tuned, own.guard, device, (a.p, a.q), (p, q), step, delay_s)
     moment = own.moments[step % len(own.moments)]
     moment.step, moment.command_usable_kw = step, a.usable_kw
-    command(own.drive, moment, a.p, a.q, device)
-    return moment.command_p, moment.command_q
+    moment.command_probe_p, moment.command_probe_q = probe_p, probe_q
+    command(own.tuned, drive, moment, a.p, a.q, device)
+    write_plan(seat.plan, moment.command_p + probe_p, moment.command_q + probe_q, 0.0, 0.0)
+    seat.plan.given_up = own.outlook.given_up

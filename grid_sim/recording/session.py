@@ -245,6 +245,8 @@ class Session:
             drivers = {der: names[-1] for der, names in self._drivers.items()}
             metrics = self._journal.tally(self.folder).metrics(status in ("completed", "collapsed"), drivers)
             self._name_drivers(metrics["agents"])
+            metrics["given_up"] = grid.given_up.listed()
+            metrics["warnings"] += grid.given_up.warnings()
             if self._journal.exposure:
                 files.write_json(self.folder / files.EXPOSURE, self._journal.exposure.snapshot())
             for own, links in zip(metrics["agents"].values(), grid.links(), strict=False):

@@ -95,7 +95,7 @@ def _simulate(scenario: Scenario, reading: Reading | None) -> Row:
     agents, scored = metrics.pop("agents").values(), metrics["steps"] - metrics["failed_steps"]
     del metrics["max_lag_s"]  # only a real-time run lags
     del metrics["breaches"]  # a row holds no lists; the warnings say the same
-    warning = " ".join(metrics.pop("warnings"))
+    warning = " ".join([*metrics.pop("warnings"), *grid.given_up.warnings()])
     row = _verdict(grid, metrics) | {"warning": warning} | metrics
     row["ripple_kw"] = (swing / scored) ** 0.5 / 2 if scored else None
     row["mean_age_s"] = float(np.mean([agent["mean_age_s"] for agent in agents]))

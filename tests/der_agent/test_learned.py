@@ -52,22 +52,22 @@ def test_it_stays_stable(fault):
     assert np.sqrt(((table.p0_kw / table.p0_ref_kw - 1)[-1800:] ** 2).mean()) < 0.025
 
 
-def test_it_learns_the_true_slopes_and_learns_them_again():
+def test_it_learns_the_fleets_true_slopes_and_learns_them_again():
     errors = {}
 
     def watch(loop):
         grid = loop.grid
-        if grid.step in (300, 3599, 3601, 3900):
-            learned, feeder = loop.agents.laws[0].memories["own_q"]["value"][:, :-1], grid.feeder
-            true = constraint_slopes(feeder, grid.time_s)[:, 1, 1:]
+        if grid.step in (1, 300, 3599, 3601, 7100):
+            learned = loop.agents.laws[0].memories["fits"]["by_q"][0]
+            true = np.abs(constraint_slopes(grid.feeder, grid.time_s)[:, 1, 1:])
             grid._prepare()
-            ratings = np.array([[der.s_kva] for der in grid.scenario.der])  # small devices act on priors
-            errors[grid.step] = np.linalg.norm(ratings * (learned - true)) / np.linalg.norm(ratings * true)
+            mean = np.average(true, axis=0, weights=[der.s_kva for der in grid.scenario.der])
+            errors[grid.step] = np.linalg.norm(learned - mean) / np.linalg.norm(mean)
 
-    play("reconfiguration", {"duration": 3901}, watch=watch)
-    assert errors[3599] < 0.25 < errors[3601]
-    assert errors[3900] < 0.7 * errors[3601]
-    assert errors[300] < 0.4
+    play("reconfiguration", {"duration": 7101}, watch=watch)
+    assert errors[300] < 0.15 < errors[1]
+    assert errors[3599] < 0.15 < errors[3601]
+    assert errors[7100] < 0.75 * errors[3601]
 
 
 def test_it_is_back_within_five_minutes_of_a_cold_start_and_of_the_switching():
@@ -76,7 +76,7 @@ def test_it_is_back_within_five_minutes_of_a_cold_start_and_of_the_switching():
     for upset in (0, 3600):
         settled = np.sqrt(square[upset + 1200 : upset + 3600].mean())
         assert np.sqrt(square[upset : upset + 5].mean()) > 2 * settled
-        assert np.sqrt(square[upset + 240 : upset + 300].mean()) <= 2 * settled
+        assert np.sqrt(square[upset + 240 : upset + 300].mean()) <= 0.0025 * table.p0_ref_kw[upset]
         assert table.violation_applied_pu[upset + 240 : upset + 300].mean() < 2e-6
 
 

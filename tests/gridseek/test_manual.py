@@ -65,7 +65,7 @@ def undescribed(function, *texts):
     return [f"{function.__qualname__}: {name}" for name in names if not re.search(rf"\b{name}: ", text)]
 
 
-@pytest.mark.parametrize("name", sorted(set(gridseek.__all__) - {"Controller"}))
+@pytest.mark.parametrize("name", sorted(gridseek.__all__))
 def test_a_public_name_describes_its_arguments(name):
     public = getattr(gridseek, name)
     if inspect.isfunction(public):
