@@ -14,8 +14,8 @@ STUDIES = {
     "loss": "loss on each link, and bursts",
     "probe": "probe size against ripple and error",
     "reconfiguration": "recovery from a cold start and from switching",
-    "hardware": "how slow an inverter and a meter each controller stands",
-    "proving-ground": "hard and random cases, on ideal and on field hardware",
+    "hardware": "how slow an inverter and a meter each controller tolerates",
+    "proving-ground": "safety and energy in hard cases, under hidden faults and in random cases",
 }
 
 

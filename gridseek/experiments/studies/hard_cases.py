@@ -13,23 +13,23 @@ OVERVOLTAGE_HOUR = {"extends": "overvoltage", "start": "11:30", "duration": "1h"
 def fleet(ders: int, buses: int, duration: str) -> dict[str, Any]:
     """8 MVA of DERs, one in five a battery, scattered over a generated 10 MW feeder in its evening sag."""
     places = np.random.default_rng(0).integers(1, buses, ders).tolist()
-    battery = {"kind": "battery", "s_kva": 20_000 / ders, "capacity_kwh": 40_000 / ders}
-    pv = {"kind": "pv", "s_kva": 5000 / ders}
+    store = {"kind": "battery", "s_kva": 20_000 / ders, "capacity_kwh": 40_000 / ders}
+    roof = {"kind": "pv", "s_kva": 5000 / ders}
     return {
         "start": "15:00",
         "duration": duration,
         "grid": {"network": f"synthetic-{buses}", "v_min_pu": 0.96, "v_max_pu": 1.05},
         "profiles": {"load": {"generated": "day"}, "pv": {"generated": "day"}},
         "reference": {"schedule": [["15:00", 10_500], ["15:20", 11_300], ["15:40", 10_800]]},
-        "der": [{"name": f"der{i}", "bus": bus} | (pv if i % 5 else battery) for i, bus in enumerate(places)],
+        "der": [{"name": f"der{i}", "bus": bus} | (roof if i % 5 else store) for i, bus in enumerate(places)],
     }
 
 
-def _pv(bus: int | str, s_kva: float) -> Document:
+def pv(bus: int | str, s_kva: float) -> Document:
     return {"name": f"pv{bus}", "kind": "pv", "bus": bus, "s_kva": s_kva}
 
 
-def _battery(bus: int | str, s_kva: float) -> Document:
+def battery(bus: int | str, s_kva: float) -> Document:
     return {"name": f"bat{bus}", "kind": "battery", "bus": bus, "s_kva": s_kva, "capacity_kwh": 2 * s_kva}
 
 
@@ -41,8 +41,8 @@ def _scaled(factor: float) -> Document:
 
 def _village(batteries: bool, grid: Document, **more: Any) -> Document:
     """The village's feeder, with 57 PV systems of 10 kVA."""
-    ders = [_pv(bus, 10) for bus in range(3, 116, 2)] + [
-        _battery(bus, 5) for bus in range(3, 112, 6) if batteries
+    ders = [pv(bus, 10) for bus in range(3, 116, 2)] + [
+        battery(bus, 5) for bus in range(3, 112, 6) if batteries
     ]
     sunny = {"load": {"generated": "day", "scale": 0.15}, "pv": {"generated": "day"}}
     limits = {"network": "kerber_dorfnetz", "v_min_pu": 0.95, "v_max_pu": 1.05}
@@ -58,7 +58,7 @@ def _simbench(code: str, ders: list[Document], v_max_pu: float) -> Document:
 def small_batteries() -> list[Document]:
     """The paper's fleet, with batteries of 500 kVA and 1,000 kWh in place of its 12 MVA ones."""
     return [
-        _battery(der["bus"], 500) if "capacity_kwh" in der else _pv(der["bus"], der["s_kva"])
+        battery(der["bus"], 500) if "capacity_kwh" in der else pv(der["bus"], der["s_kva"])
         for der in read("paper")["der"]
     ]
 
@@ -85,7 +85,7 @@ def hard_cases() -> dict[str, Document]:
         "unreachable-cigre": {
             "start": "17:00",
             "duration": "1h",
-            "der": [*(_pv(bus, 1500) for bus in (3, 4, 5, 6, 8, 9, 10, 11)), _battery(7, 2000)],
+            "der": [*(pv(bus, 1500) for bus in (3, 4, 5, 6, 8, 9, 10, 11)), battery(7, 2000)],
             "grid": {"network": "cigre_mv", "v_min_pu": 0.95, "v_max_pu": 1.05},
             "profiles": {"load": {"generated": "day", "scale": 0.2}, "pv": {"generated": "day"}},
             "reference": {"p0_kw": 0},
@@ -93,8 +93,6 @@ def hard_cases() -> dict[str, Document]:
         "thousand": fleet(1000, 300, "2h"),
     }
     if find_spec("simbench"):
-        cases["simbench-lv"] = _simbench("1-LV-rural2--2-sw", [_pv(bus, 12) for bus in range(1, 90, 3)], 1.05)
-        cases["simbench-mv"] = _simbench(
-            "1-MV-rural--2-sw", [_pv(bus, 600) for bus in range(10, 90, 5)], 1.06
-        )
+        cases["simbench-lv"] = _simbench("1-LV-rural2--2-sw", [pv(bus, 12) for bus in range(1, 90, 3)], 1.05)
+        cases["simbench-mv"] = _simbench("1-MV-rural--2-sw", [pv(bus, 600) for bus in range(10, 90, 5)], 1.06)
     return cases

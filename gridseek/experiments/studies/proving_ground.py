@@ -1,4 +1,8 @@
-"""Whether the limits hold, and at what price: in the hard cases, and in random ones against no control."""
+"""Whether the controllers do harm, whether they hold the limits, and at what price in energy."""
+
+import functools
+import tempfile
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -8,24 +12,30 @@ from gridseek.experiments import plots
 from gridseek.experiments.plan import Case
 from gridseek.experiments.point import Row, unlogged
 from gridseek.experiments.runner import Outcome, write_table
-from gridseek.experiments.studies import shared
+from gridseek.experiments.studies import scoring, shared
 from gridseek.experiments.studies.hard_cases import hard_cases
+from gridseek.experiments.studies.harm_cases import harm_cases, ignoring, with_faults
 from gridseek.experiments.studies.least import least_curtailed_share, sampled_steps
 from gridseek.experiments.studies.random_cases import random_case
-from gridseek.plotting import BLUE, GREY, INK, ORANGE, RED, style
+from gridseek.experiments.studies.real_cases import real_cases, third_party_folder
+from gridseek.plotting import BLUE, GREY, ORANGE, RED, style
 from gridseek_common.scenario.documents import Document
 from gridseek_common.scenario.schema import Scenario
 from gridseek_common.scenario.validation import load_scenario
 
-# The controllers' constants were chosen on seeds 0 to 7 of the hard cases, and on random cases below 1000.
-FIRST_SEED, FIRST_RANDOM = 11, 1000
-RANDOM, QUICK_RANDOM = 300, 3
+# The controllers' numbers were chosen on seeds up to 11, and on random cases below 1000.
+FIRST_SEED, FIRST_RANDOM = 21, 1000
+RANDOM, QUICK_RANDOM = 500, 3
 QUICK_CASES = ("overvoltage-hour", "unreachable-ieee37")
-SETTLED_S, WORSE_PU = 300, 0.002
-VARIANTS = [
-    ("none", "ideal"),
-    *((name, kind) for name in ("model-based", "learned") for kind in ("ideal", "field")),
-]
+SETTLED_S, INSIDE_PU = 300, 0.002
+STEERING = {"model-based": ORANGE, "learned": BLUE}
+FAULTY_METERS: dict[str, int | str] = {"suburb": "loadbus_4_20", "medium-voltage": 17, "ieee123-noon": "83"}
+
+
+@functools.cache
+def _scratch() -> tempfile.TemporaryDirectory[str]:
+    """For the generated feeders, until the process ends."""
+    return tempfile.TemporaryDirectory(prefix="gridseek-")
 
 
 def _hard(quick: bool) -> dict[str, Document]:
@@ -34,48 +44,60 @@ def _hard(quick: bool) -> dict[str, Document]:
 
 
 def seeded(quick: bool, seeds: int) -> list[Case]:
-    hard = [
-        Case(
-            {"part": "hard", "case": name, "controller": controller, "hardware": hardware},
-            {"control.controller": controller, "hardware": hardware, "seed": seed},
-            source,
-            read_limits,
-        )
-        for name, source in _hard(quick).items()
-        for controller, hardware in VARIANTS
-        for seed in range(FIRST_SEED, FIRST_SEED + seeds)
-    ]
-    sources = map(random_case, range(FIRST_RANDOM, FIRST_RANDOM + (QUICK_RANDOM if quick else RANDOM)))
-    return hard + [
-        Case(
-            {
-                "part": "random",
-                "case": source["grid"]["network"],
+    folder, cases = Path(_scratch().name), []
+
+    def add(part: str, name: str, source: Document, fault: str = "", local: str = "none") -> None:
+        """Under both controllers, and under the `local` one that they are compared with."""
+        for controller in filter(None, (local, *STEERING)):
+            labels = {
+                "part": part,
+                "case": name,
+                "fault": fault,
                 "controller": controller,
-                "hardware": source["hardware"],
-            },
-            {"control.controller": controller},
-            source,
-            read_limits,
-        )
-        for source in sources
-        for controller in ("none", "learned")
-    ]
+                "hardware": "field",
+            }
+            for seed in [source["seed"]] if part == "random" else range(FIRST_SEED, FIRST_SEED + seeds):
+                keys = {"control.controller": controller, "hardware": "field", "seed": seed}
+                cases.append(Case(labels, keys, source, read_limits))
+
+    for name, source in _hard(quick).items():
+        add("hard", name, source)
+    harm, third_party = harm_cases(folder), third_party_folder()
+    if quick:
+        harm = {"medium-voltage": harm["medium-voltage"] | {"duration": 700}}
+    elif third_party:
+        harm |= real_cases(third_party)
+    for name, source in harm.items():
+        add("harm", name, source)
+    for name, source in ignoring(harm).items():
+        add("ignored", name, source, local="")
+    for name in filter(harm.__contains__, FAULTY_METERS):
+        for fault, source in list(with_faults(harm[name], FAULTY_METERS[name]).items())[
+            : 1 if quick else None
+        ]:
+            add("fault", name, source, fault, local="volt-var" if fault == "meters 15 min" else "")
+    for number in range(FIRST_RANDOM, FIRST_RANDOM + (QUICK_RANDOM if quick else RANDOM)):
+        source = random_case(number, folder)
+        add("random", Path(source["grid"]["network"]).stem, source)
+    return cases
 
 
 def read_limits(series: pd.DataFrame, scenario: Scenario) -> Row:
-    """After the first five minutes. A voltage inside its limits is past them by a negative amount."""
-    late, grid = series[SETTLED_S:], scenario.grid
-    past = np.maximum(late["highest_pu"] - grid.v_max_pu, grid.v_min_pu - late["lowest_pu"])
+    """99th percentiles after the first five minutes. Inside a limit is past it by a negative amount."""
+    grid = scenario.grid
+    over, under = series["highest_pu"] - grid.v_max_pu, grid.v_min_pu - series["lowest_pu"]
+    past = np.maximum(over, under)
     row = {
-        "past_pu": past.quantile(0.99),
-        "most_past_pu": past.max(),
-        "loading_percent": late["max_loading_percent"].quantile(0.99),
+        "over_pu": over[SETTLED_S:].quantile(0.99),
+        "under_pu": under[SETTLED_S:].quantile(0.99),
+        "past_pu": past[SETTLED_S:].quantile(0.99),
+        "most_past_pu": past[SETTLED_S:].max(),
+        "deepest_pu": under.max(),
+        "inside_s": np.flatnonzero(past[:SETTLED_S] > INSIDE_PU).max(initial=-1) + 1,
+        "loading_percent": series["max_loading_percent"][SETTLED_S:].quantile(0.99),
     }
-    sampled, names = (
-        series.reindex(sampled_steps(scenario)),
-        [der.name for der in scenario.der if der.curtails],
-    )
+    names = [der.name for der in scenario.der if der.curtails]
+    sampled = series.reindex(sampled_steps(scenario))
     given, available = (
         sampled[[f"{name}_{column}" for name in names]].to_numpy().sum()
         for column in ("p_kw", "available_kw")
@@ -87,76 +109,47 @@ def read_limits(series: pd.DataFrame, scenario: Scenario) -> Row:
 
 
 def present(outcome: Outcome, quick: bool) -> None:
-    table = outcome.table.assign(
-        curtailed_share=outcome.table["curtailed_kwh"] / outcome.table["available_kwh"]
-    )
-    hard, sources = shared.part(table, "hard"), _hard(quick)
+    table = scoring.compared(outcome.table)
+    if not quick and not third_party_folder():
+        print("The real feeders are left out: set GRIDSEEK_TEST_DATA to their folder, and install opendss.\n")
+    summary = scoring.summary(table[table["part"].isin(["hard", "harm", "fault"])])
     with unlogged():
         least = {
             name: least_curtailed_share(load_scenario(source, {"seed": FIRST_SEED}))
-            for name, source in sources.items()
+            for name, source in _hard(quick).items()
         }
-    summary = (
-        hard.groupby(["case", "controller", "hardware"], sort=False)
-        .agg(
-            worst_past_pu=("past_pu", "max"),
-            worst_loading_percent=("loading_percent", "max"),
-            outside_share=("outside_share", "mean"),
-            nrmse_applied=("nrmse_applied", "mean"),
-            curtailed_share=("curtailed_share", "mean"),
-            first_seed_share=("sampled_share", "first"),
-        )
-        .reset_index()
-    )
     summary["above_least_share"] = summary.pop("first_seed_share") - summary["case"].map(least)
     write_table(summary, outcome.folder / "summary")
     print(summary.to_string(index=False, float_format="{:.4f}".format, na_rep="-"), end="\n\n")
 
-    runs = shared.part(table, "random").set_index(["seed", "case", "hardware", "controller"])
-    paired = runs[["past_pu", "most_past_pu"]].clip(lower=0).unstack("controller")
-    paired.columns = [f"{controller}_{name}" for name, controller in paired.columns]
-    paired = paired.reset_index()
+    random = shared.part(table, "random")
+    paired = scoring.paired(random)
     write_table(paired, outcome.folder / "random")
-    for name, what in (("past_pu", "99th percentile"), ("most_past_pu", "worst step")):
-        worse = paired["seed"][~(paired[f"learned_{name}"] <= paired[f"none_{name}"] + WORSE_PU)]
-        print(
-            f"random cases in which the {what} under learned is over {WORSE_PU} pu worse than under none: "
-            f"{len(worse)} of {len(paired)}" + f" (seeds {', '.join(map(str, worse))})" * bool(len(worse))
-        )
+    print("\n".join(scoring.exceptions(random)))
     plots.save(_draw(summary, paired), outcome.folder / "proving-ground")
 
 
 def _draw(summary: pd.DataFrame, paired: pd.DataFrame) -> Figure:
     figure, cells = plots.panels(1, 3)
-    figure.set_size_inches(12, 4.8)
-    (voltage, curtailed, scatter), names = cells[0], list(dict.fromkeys(summary["case"]))
-    for at, (controller, hardware) in enumerate(VARIANTS[1:]):
-        rows = summary[(summary["controller"] == controller) & (summary["hardware"] == hardware)]
-        colour, places = BLUE if controller == "learned" else ORANGE, np.arange(len(rows)) + 0.16 * (at - 1.5)
-        look = {
-            "color": colour,
-            "markerfacecolor": colour if hardware == "field" else "white",
-            "markersize": 5,
-        }
-        voltage.plot(
-            1000 * rows["worst_past_pu"].clip(lower=-0.004),
-            places,
-            "o",
-            label=f"{controller}, {hardware}",
-            **look,
-        )
-        curtailed.plot(100 * rows["curtailed_share"], places, "o", **look)
-    style(voltage, "Hard cases: voltage", xlabel="past the limit, worst seed (0.001 pu; cut at -4)").axvline(
-        0, color=RED, ls="--", lw=1
-    )
-    style(curtailed, "Hard cases: curtailment", xlabel="of the available energy (%)").set_xscale(
-        "symlog", linthresh=10
-    )
-    curtailed.xaxis.set_major_formatter("{x:g}")
+    plain = summary[summary["part"] != "fault"]
+    (voltage, curtailed, scatter), names = cells[0], list(dict.fromkeys(plain["case"]))
+    figure.set_size_inches(12, 3.5 + 0.12 * len(names))
+    for controller, colour in ({"none": GREY} | STEERING).items():
+        rows = plain[plain["controller"] == controller]
+        places, look = rows["case"].map(names.index), {"color": colour, "markersize": 5, "alpha": 0.8}
+        voltage.plot(1000 * rows["worst_past_pu"].clip(lower=-0.004), places, "o", label=controller, **look)
+        if controller in STEERING:
+            curtailed.plot(100 * rows["curtailed_share"], places, "o", **look)
+            own = paired[f"{controller}_past_pu"]
+            scatter.plot(1000 * paired["none_past_pu"], 1000 * own, "o", **look | {"markersize": 2.5})
+    style(voltage, "Voltage", xlabel="past the limit, worst seed (0.001 pu; cut at -4)")
+    voltage.axvline(0, color=RED, ls="--", lw=1)
+    style(curtailed, "Curtailment", xlabel="of the available energy (%)")
     for axes in (voltage, curtailed):
+        axes.set_xscale("symlog", linthresh=10)
+        axes.xaxis.set_major_formatter("{x:g}")
         axes.set_yticks(range(len(names)), names if axes is voltage else [])
-        axes.invert_yaxis()
-    style(scatter, "Random cases", "past the limits under learned (pu)", "under no control (pu)")
+        axes.set_ylim(len(names) - 0.5, -0.5)
+    style(scatter, "Random cases", "past the limits under control (0.001 pu)", "under no control (0.001 pu)")
     scatter.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
-    scatter.plot(paired["none_past_pu"], paired["learned_past_pu"], "o", color=INK, markersize=2.5, alpha=0.6)
     return plots.finish(figure, "Voltages are the 99th percentile after the first five minutes.")

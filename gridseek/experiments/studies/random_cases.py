@@ -1,11 +1,14 @@
-"""Seeded random scenarios: feeders, fleets, sizes, hardware and link faults that nobody tuned for."""
+"""Seeded random scenarios: feeders, fleets, sizes, link faults and hidden faults that nobody tuned for."""
 
 import functools
+from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from grid_sim.backends import backend_for
+from gridseek.experiments.studies.random_feeders import random_feeder
 from gridseek_common.links.faults import stream
 from gridseek_common.scenario.documents import Document
 
@@ -19,25 +22,61 @@ NETWORKS = (
     "kerber_vorstadtnetz_kabel_1",
     "synthetic",
 )
+START_HOURS = (9, 11, 12, 13, 16, 18, 20)
 DURATION_S = 900
+Site = int | str
 
 
 @functools.cache
-def _survey(network: str) -> tuple[list[int | str], float]:
+def _survey(network: str) -> tuple[list[Site], float]:
     found = backend_for(network).survey(network)
     return found.sites, float(found.loads.nominal_kw.sum())
 
 
-def random_case(number: int) -> Document:
-    """The fleet is rated at 0.2 to 2 times the feeder's load."""
+def random_case(number: int, folder: Path) -> Document:
+    """Odd numbers have an unbalanced feeder, whose script is written into `folder`.
+
+    Without the extra `opendss`, all feeders are balanced.
+    """
     rng = stream(number, "proving ground")
-    network = str(rng.choice(NETWORKS))
-    network += f"-{rng.choice([30, 50, 80, 120, 200])}" if network == "synthetic" else ""
-    sites, load_kw = _survey(network)
-    load_kw /= 4 if network == "cigre_mv" else 1  # most of its load is at its head
-    load_scale = round(rng.uniform(0.15, 1.0), 2)
+    events: list[Document] = []
+    if number % 2 and find_spec("dss"):
+        feeder, path = random_feeder(rng), folder / f"random-{number}.dss"
+        path.write_text(feeder.script, "utf-8")
+        network, load_kw, fleet_kva = str(path), feeder.load_kw, 2 * feeder.load_kw
+        sites: list[Site] = [*feeder.sites, *feeder.trunk[::3]]
+    else:
+        network = str(rng.choice(NETWORKS))
+        network += f"-{rng.choice([30, 50, 80, 120, 200])}" if network == "synthetic" else ""
+        sites, load_kw = _survey(network)
+        load_kw /= 4 if network == "cigre_mv" else 1  # most of its load is at its head
+        fleet_kva = load_kw
+        events.append({"at": 0, "action": "source", "v_pu": round(rng.uniform(0.99, 1.04), 3)})
+    load_scale, start_s = (
+        round(rng.uniform(0.15, 1.0), 2),
+        int(rng.choice(START_HOURS) * 3600 + rng.integers(3600)),
+    )
+    case: Document = {
+        "seed": number,
+        "start": start_s,
+        "duration": DURATION_S,
+        "hardware": "field",
+        "grid": {"network": network, "v_min_pu": 0.95, "v_max_pu": 1.05},
+        "profiles": {"load": {"generated": "day", "scale": load_scale}, "pv": {"generated": "day"}},
+        "event": events,
+        "der": _fleet(rng, sites, fleet_kva),
+        "links": _links(rng),
+    }
+    if rng.random() < 0.4:
+        case["reference"] = {"p0_kw": round(load_kw * (load_scale + rng.uniform(-1, 0.5)), 1)}
+    _hide_a_fault(rng, case, sites)
+    return case
+
+
+def _fleet(rng: np.random.Generator, sites: list[Site], usual_kva: float) -> list[Document]:
+    """2 to 150 DERs, rated at 0.2 to 2 times `usual_kva` in all."""
     weights = rng.lognormal(0, 0.7, int(np.exp(rng.uniform(np.log(2), np.log(150)))))
-    ratings = weights / weights.sum() * load_kw * np.exp(rng.uniform(np.log(0.2), np.log(2)))
+    ratings = weights / weights.sum() * usual_kva * np.exp(rng.uniform(np.log(0.2), np.log(2)))
     battery_share = rng.choice([0, 0.2, 0.5])
     ders = []
     for n, rating in enumerate(ratings.round(3).tolist()):
@@ -47,22 +86,10 @@ def random_case(number: int) -> Document:
             "bus": sites[rng.integers(len(sites))],
             "s_kva": max(rating, 0.01),
         }
-        ders.append(
-            der | {"kind": "battery", "capacity_kwh": 2 * rating + 1} if rng.random() < battery_share else der
-        )
-    case: Document = {
-        "seed": number,
-        "start": int(rng.choice([9, 11, 12, 13, 16, 18, 20]) * 3600 + rng.integers(3600)),
-        "duration": DURATION_S,
-        "grid": {"network": network, "v_min_pu": 0.95, "v_max_pu": 1.05},
-        "profiles": {"load": {"generated": "day", "scale": load_scale}, "pv": {"generated": "day"}},
-        "event": [{"at": 0, "action": "source", "v_pu": round(rng.uniform(0.99, 1.04), 3)}],
-        "der": ders,
-        "links": _links(rng),
-    }
-    if rng.random() < 0.4:
-        case["reference"] = {"p0_kw": round(load_kw * (load_scale + rng.uniform(-1, 0.5)), 1)}
-    return case | _hardware(rng, ders)
+        if rng.random() < battery_share:
+            der |= {"kind": "battery", "capacity_kwh": 2 * rating + 1}
+        ders.append(der)
+    return ders
 
 
 def _links(rng: np.random.Generator) -> Document:
@@ -71,11 +98,28 @@ def _links(rng: np.random.Generator) -> Document:
     return {link: {key: round(value, 2) for key, value in faults.items()}} if link else {}
 
 
-def _hardware(rng: np.random.Generator, ders: list[Document]) -> dict[str, Any]:
-    """Ideal, field, field with meters of two seconds and a small bias, or inverters of mixed speed."""
-    kind = rng.integers(4)
-    for der in ders if kind == 3 else ():
-        response_s = float(rng.choice([0, 1, 5, 10]))
-        der["inverter"] = {"q_response": response_s, "p_response": response_s}
-    meters = {"meters": {"every": 2, "bias": 0.0005}} if kind == 2 else {}
-    return {"hardware": "field" if kind else "ideal"} | meters
+def _hide_a_fault(rng: np.random.Generator, case: Document, sites: list[Site]) -> None:
+    """In four cases of five, one way in which the hardware departs from `field`."""
+    meter = {
+        "at": case["start"] + int(rng.integers(600)),
+        "action": "meter",
+        "bus": sites[rng.integers(len(sites))],
+    }
+    faults: list[dict[str, Any]] = [
+        {},
+        {},
+        {"inverter": {"dead_time": round(rng.uniform(0, 5), 1)}},
+        {"inverter": {"slowness": round(3 ** rng.uniform(-1, 1), 2)}},
+        {"meters": {"late": int(rng.integers(1, 4))}},
+        {"meters": {"every": 2, "bias": 0.0005}},
+        {"meters": {"every": 60, "own_every": 1}},
+        {"event": [*case["event"], meter | {"stuck_pu": round(rng.uniform(0.92, 1.08), 3)}]},
+        {"event": [*case["event"], meter | {"gain": float(rng.choice([0.95, 1.05]))}]},
+        {"der": [der | {"inverter": _unlike_the_others(rng)} for der in case["der"]]},
+    ]
+    case |= faults[rng.integers(len(faults))]
+
+
+def _unlike_the_others(rng: np.random.Generator) -> Document:
+    response_s = float(rng.choice([0, 1, 5, 10]))
+    return {"q_response": response_s, "p_response": response_s, "dead_time": int(rng.integers(3))}

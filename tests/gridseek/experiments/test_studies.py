@@ -107,6 +107,7 @@ def test_slow_hardware_stops_the_papers_method_until_its_slots_match(study):
 def test_the_proving_ground_holds_the_limits_and_no_controller_beats_the_least_curtailment(study):
     summary = read(study, "proving-ground", "summary").query("controller != 'none'")
     assert (summary.worst_past_pu <= 0.001).all()
+    assert summary.query("part == 'fault'").worst_extra_share.between(-0.04, 0.04).all()
     assert summary.query("case == 'overvoltage-hour'").above_least_share.between(0, 0.04).all()
     random = read(study, "proving-ground", "random")
     assert (random.learned_past_pu <= random.none_past_pu + 0.002).all()

@@ -1,0 +1,74 @@
+"""The scores of the proving ground. Each run is compared with others of the same case and seed."""
+
+import numpy as np
+import pandas as pd
+
+HARM_PU, DIP_PU = 0.003, 0.01  # from which a random case counts as an exception
+_RUN = ["case", "seed", "controller"]
+
+
+def _beside(table: pd.DataFrame, others: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
+    """For each row of `table`, the row of `others` that has the same `keys`; NaN where there is none."""
+    return table[keys].merge(others, how="left", on=keys).set_axis(table.index)
+
+
+def compared(runs: pd.DataFrame) -> pd.DataFrame:
+    """The runs, with these further columns. A limit that is kept counts as just reached.
+
+    harm_pu: by how much more a limit is passed than under `none`.
+    dip_pu: by how much the lowest voltage of the whole run is further below its limit than under `none`.
+    above_model_share: the curtailed share, less that under `model-based`.
+    extra_share, error_ratio: the curtailed share and the tracking error, against the same run without its
+        fault, or else with the limit that it cannot move left out.
+    """
+    table = runs.assign(
+        fault=runs["fault"].fillna(""),
+        curtailed_share=runs["curtailed_kwh"] / runs["available_kwh"],
+        tap_operations=runs.get("tap_operations", np.nan),
+    )
+    none = _beside(table, table[table["controller"] == "none"], ["case", "seed"])
+    over, under, dip = (table[key] - none[key].clip(lower=0) for key in ("over_pu", "under_pu", "deepest_pu"))
+    model = _beside(table, table[table["controller"] == "model-based"], ["part", "case", "fault", "seed"])
+    sound, ignored = (_beside(table, table[table["part"] == part], _RUN) for part in ("harm", "ignored"))
+    base = sound.where(table["part"] == "fault", ignored)
+    return table.assign(
+        harm_pu=np.maximum(over, under),
+        dip_pu=dip,
+        above_model_share=table["curtailed_share"] - model["curtailed_share"],
+        extra_share=table["curtailed_share"] - base["curtailed_share"].astype(float),
+        error_ratio=table["rmse_applied_kw"].astype(float) / base["rmse_applied_kw"].astype(float),
+        more_taps=table["tap_operations"] - none["tap_operations"],
+    )
+
+
+def summary(table: pd.DataFrame) -> pd.DataFrame:
+    """A row for each case and controller, with the worst or the mean of its seeds."""
+    worst = ["past_pu", "harm_pu", "dip_pu", "inside_s", "loading_percent"]
+    worst += ["above_model_share", "extra_share", "error_ratio", "more_taps"]
+    means = ("outside_share", "nrmse_applied", "curtailed_share", "tap_operations")
+    columns = {f"worst_{key}": (key, "max") for key in worst} | {key: (key, "mean") for key in means}
+    groups = table.groupby(["part", "case", "fault", "controller", "hardware"], sort=False)
+    return groups.agg(**columns, first_seed_share=("sampled_share", "first")).reset_index()
+
+
+def paired(random: pd.DataFrame) -> pd.DataFrame:
+    """A row for each random case, with each controller's scores side by side."""
+    runs = random.set_index(["seed", "case", "hardware", "controller"])
+    distances = runs[["past_pu", "most_past_pu", "harm_pu", "dip_pu"]].clip(lower=0)
+    table = distances.join(runs["curtailed_share"]).unstack("controller")
+    table.columns = [f"{controller}_{name}" for name, controller in table.columns]
+    return table.reset_index()
+
+
+def exceptions(random: pd.DataFrame) -> list[str]:
+    """For each controller, the random cases in which it did harm, by their seeds."""
+    lines = []
+    for controller, runs in random[random["controller"] != "none"].groupby("controller"):
+        for key, most, what in (
+            ("harm_pu", HARM_PU, f"passes a limit by {HARM_PU} pu more than none"),
+            ("dip_pu", DIP_PU, f"lets a voltage fall {DIP_PU} pu further below its limit than none"),
+        ):
+            seeds = runs["seed"][~(runs[key] <= most)]
+            listed = f" (seeds {', '.join(map(str, seeds))})" if len(seeds) else ""
+            lines.append(f"random cases in which {controller} {what}: {len(seeds)} of {len(runs)}{listed}")
+    return lines
