@@ -115,8 +115,8 @@ def _too_small(case: Case) -> bool:
         return True
     fleet_kva = sum(der.s_kva for der, line in zip(ders, case.controllers, strict=True) if line.broadcasts)
     load_kw = np.abs(trial.step.several(["load_kw", "p0_kw"])).max()
-    mended = trial.without_ders - trial.excess
-    return bool(fleet_kva * trial.without_ders <= mended * max(load_kw, 2 * fleet_kva))
+    mended = trial.left_alone - trial.excess  # by steering: PV in full sun is at its limit anyway
+    return bool(fleet_kva * trial.left_alone <= mended * max(load_kw, 2 * fleet_kva))
 
 
 def _without_ders(case: Case) -> str | None:

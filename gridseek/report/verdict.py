@@ -113,12 +113,16 @@ def helped(digest: Digest) -> tuple[str, list[str]]:
     said = [
         f"{title}: {'; '.join(words)}." for title, words in (("Better", better), ("Worse", worse)) if words
     ]
+    tracked = run.error_kw < other.exposure.after.error_kw / 2
     if not changes:
         answer, said = "No limit needed it.", ["They are all kept without control too."]
     elif not said:
-        answer, said = "Hardly.", [f"Almost unchanged: {'; '.join(change.words for change in changes)}."]
+        answer = "With the reference, but hardly with the limits." if tracked else "Hardly."
+        said = [f"Almost unchanged: {'; '.join(change.words for change in changes)}."]
+    elif better:
+        answer = "In part." if worse else "Yes."
     else:
-        answer = "In part." if better and worse else "Yes." if better else "No, it did harm."
+        answer = "With the reference, but it harmed the limits." if tracked else "No, it did harm."
     return answer, [*said, *_price(digest, other.exposure.after)]
 
 
@@ -132,7 +136,7 @@ def _price(digest: Digest, free: Period) -> Iterator[str]:
 
 
 def failures(digest: Digest) -> Iterator[tuple[str, str]]:
-    """For each limit that was passed: what happened, and why."""
+    """For each limit that was passed: what happened, and why. Then the run's other warnings."""
     metrics, exposure = digest.metrics, digest.exposure
     stayed = {breach["limit"]: breach for breach in metrics.get("breaches", [])}
     if "breaches" not in metrics:
@@ -160,6 +164,7 @@ def failures(digest: Digest) -> Iterator[tuple[str, str]]:
             )
         elif cold.sums[name] > 0:
             yield f"{title}: passed only in the cold start, for {_passing(digest, cold, name)}.", ""
+    yield from (("Warning:", text) for text in metrics.get("warnings", []) if text not in _stayed(digest))
     if short := shortfall(metrics, MOST_NAMED):
         yield f"Energy: {short}.", ""
 

@@ -174,6 +174,18 @@ def test_a_limit_that_is_broken_with_every_der_off_blames_no_device(tap, limit, 
     assert breach["where"].startswith("t.")
 
 
+def test_pv_in_full_sun_is_not_called_saturated_for_an_overload_that_it_found(run):
+    heavy = [{"at": 0, "action": "load", "load": "t", "scale": 9}]
+    settings = {
+        "event": heavy,
+        "der": [pv("p", "t", 40)],
+        "grid.max_loading_percent": 100,
+        "grid.v_min_pu": 0.9,
+    }
+    (breach,) = run(settings | {"control.params.gain": 0})["breaches"]
+    assert (breach["where"], breach["cause"]) == ("transformer t", "broken_without_ders")
+
+
 def test_a_controller_that_chases_clouds_is_not_said_to_oscillate(run, tmp_path):
     rows = [f"{20 * at},{1 if at % 2 else 0.2}" for at in range(62)]
     (tmp_path / "sun.csv").write_text("\n".join(["time_s,pu", *rows]))
