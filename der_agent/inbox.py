@@ -134,6 +134,7 @@ def _fail_safe(status: Status, device: Telemetry, plan: Plan) -> None:
     if not steer:
         p, q = towards_safe(status.held_p_kw, status.held_q_kvar, device.safe_kw, overdue_s, status.ramp_s)
         write_plan(plan, p, q, 0.0, 0.0)
+        plan.given_up = 0.0
 
 
 @kernel

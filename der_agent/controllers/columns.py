@@ -42,7 +42,6 @@ class Outlook:
     tolerance: float
     bend: float  # 1 / the loading limit, in the units of g
     tracking: bool  # whether there is a reference
-    reserve_pu: float = 0.0  # by which it keeps further inside the voltage limits
     p: float = 0.0  # these five are averaged as the constraints are
     q: float = 0.0
     v_low_pu: float = 0.0
@@ -122,6 +121,12 @@ def adopt(outlook: Outlook, column: Column, new_id: int, phases: Ints, head_slop
 
 
 @kernel
+def _is_broken(tuned: Tuning, outlook: Outlook, column: Column) -> bool:
+    """Past the margin, and by more than a limit that is being held would be."""
+    return column.g > max(2 * outlook.tolerance, tuned.faint * tuned.trial_pu)
+
+
+@kernel
 def _press(tuned: Tuning, outlook: Outlook, column: Column, stamp: int) -> None:
     if column.stiffness > tuned.costly and stamp >= column.next_press:
         column.pressing, column.next_press = True, stamp + tuned.retry_s
@@ -133,9 +138,9 @@ def _press(tuned: Tuning, outlook: Outlook, column: Column, stamp: int) -> None:
 @kernel
 def _judge(tuned: Tuning, outlook: Outlook, column: Column, stamp: int) -> None:
     """Try a voltage limit that is broken, or that is being pressed."""
-    if column.g > 2 * outlook.tolerance or column.pressing:
+    if _is_broken(tuned, outlook, column) or column.pressing:
         stir = (outlook.v_low_pu + outlook.v_high_pu) / 2 + tuned.effort_pu * outlook.effort / outlook.rating
-        try_out(tuned, column, column.average, 1.0 if column.kind == UPPER else -1.0, stir, stamp)
+        try_out(tuned, column, column.average if column.kind == UPPER else -column.average, stir, stamp)
     else:
         call_off(column)
     if column.g <= 0:
@@ -166,12 +171,11 @@ def weigh(
         column.average = column.g = column.average + trust * (value - column.average) if continues else value
         if column.kind <= UPPER:
             column.gap_pu = column.average - (own_low if column.kind == LOWER else own_high)
-            column.g += outlook.reserve_pu
             _press(tuned, outlook, column, stamp)
             _judge(tuned, outlook, column, stamp)
-        broken = column.g > 2 * outlook.tolerance
+        broken = _is_broken(tuned, outlook, column)
         column.heeded = not (broken and is_given_up(tuned, column, stamp))
-        if broken and (column.odds < tuned.costly or not column.heeded) and column.g > worst:
+        if broken and (column.silent or column.odds < tuned.costly) and column.g > worst:
             outlook.given_up, worst = column.id + 1, column.g
         column.only_q = column.silent > 0 or (column.kind == UPPER and column.gap_pu > tuned.near_pu)
         if column.only_q or column.share == 0:

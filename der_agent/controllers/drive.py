@@ -8,7 +8,6 @@ The lag comes from the datasheet. The dead time and the age of the readings are 
 measures them (see `timing`), and looks that much further back in its model.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -27,7 +26,6 @@ class Drive:
     q_kept: float
     p_unseen: float  # the share of a move that the meters miss in the step in which it begins
     q_unseen: float
-    ramp_kw: float  # the most that a PV's limit moves in a step
     boosts: bool  # an inverter that holds a setpoint for several steps would overshoot
     period: int  # the steps between two readings of the feeder's meters
     window: int  # the steps that such a reading is the mean of
@@ -92,7 +90,6 @@ def drive_of(config: AgentConfig) -> Drive:
         q_kept=kept_after(1, sheet.q_response_s),
         p_unseen=sum(kept_after(at, sheet.p_response_s) for at in seen_at) / len(seen_at),
         q_unseen=sum(kept_after(at, sheet.q_response_s) for at in seen_at) / len(seen_at),
-        ramp_kw=config.der.number("p_kw") / sheet.p_ramp_s if sheet.p_ramp_s else math.inf,
         boosts=sheet.setpoint_every_s <= 1,
         period=max(1, meters.every_s),
         window=meters.every_s if meters.averaging else 1,

@@ -94,9 +94,9 @@ def protect(
     if guard.on and device.v_pu > 0:
         v_low, v_high = terminal(device)
         above, below = guard.v_max_pu - v_high, v_low - guard.v_min_pu
-        if min(above, below) < -guard.margin_pu:
+        if min(above, below) < -max(guard.margin_pu, tuned.faint * tuned.trial_pu):
             effort = (device.p_kw + device.q_kvar) / guard.rating
-            try_out(tuned, guard, device.v_pu, 1.0, tuned.effort_pu * effort, step)
+            try_out(tuned, guard, device.v_pu, tuned.effort_pu * effort, step)
         else:
             call_off(guard)
 

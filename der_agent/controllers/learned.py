@@ -4,14 +4,11 @@ It is told its own inverter's datasheet and phase, the meters' period and phases
 fleet in sum, and what kind of limit each column holds. It knows nothing else of the network. Its physics is
 that a kW injected takes a kW off the head, and raises the voltages of its own phase.
 
-It learns the fleet's mean slopes m in two stages:
+For the voltages it learns one pair of slopes m: how the fleet moves the mean of those of its phase, the
+*pool*. As its own slopes for one of them it takes m / (1 + (gap / apart_pu)^2). The *gap* is by how much that
+voltage is nearer to its limit than the device's own: with a large one, the device is upstream or elsewhere.
 
-    the pool       the mean of the voltages of its phase; believed to be near a guess, with m_p = m_q
-    each voltage   believed to be near the pool
-
-and takes as its own slopes m / (1 + (gap / apart_pu)^2). The *gap* is by how much that voltage is nearer to
-its limit than the device's own: with a large one, the device is upstream or elsewhere. A loading has no pool,
-and its own probe tells a device whether it is behind that branch.
+Each loading has slopes of its own, and the device's own probe tells it whether it is behind that branch.
 """
 
 import math
@@ -76,7 +73,7 @@ class Memory(NamedTuple):
     learner: Learner
     prober: Prober
     symbols: Sequence[Symbol]  # a ring, by number
-    fits: Sequence[Fit]  # one for each column
+    fits: Sequence[Fit]  # one for each column; that of a voltage holds only its last reading
     pool: Fit
 
 
@@ -106,8 +103,9 @@ def _learn(own: Memory, news: News, p: float, q: float, own_p: float) -> None:
         fit, g = own.fits[j], (plus[j] + minus[j] + nominal[j]) / 3
         value = -g if column.kind == LOWER else g  # so that every voltage has the same sign
         if g > SLACK and fit.last < math.inf:
-            add(own.tuned, fit, value - fit.last, change_p, change_q, own_change)
-            if column.kind <= UPPER:
+            if column.kind == LOADING:
+                add(own.tuned, fit, value - fit.last, change_p, change_q, own_change)
+            else:
                 pooled, voltages = pooled + value - fit.last, voltages + 1
         fit.last = value if g > SLACK else math.inf
     if voltages:
@@ -123,18 +121,15 @@ def _revise_voltages(own: Memory, symbols: float) -> None:
     fade(pool, keep, keep)
     size = max(pool.by_q, tuned.faint * guess) if pool.count else guess
     doubt = estimate(pool, guess, tuned.guess_spread * guess, 1.0, size)
-    pool_p, pool_q = max(pool.by_p, tuned.faint * doubt), max(pool.by_q, tuned.faint * doubt)
-    for j, column in enumerate(own.columns):
+    by_p, by_q = max(pool.by_p, tuned.faint * doubt), max(pool.by_q, tuned.faint * doubt)
+    fleet = own.learner.reach_kva * (by_p + by_q + doubt)
+    for column in own.columns:
         if column.mine and column.kind <= UPPER:
-            fit = own.fits[j]
-            fade(fit, keep, keep)
-            estimate(fit, pool_q, tuned.spread * pool_q, pool_p / pool_q, tuned.spread * pool_p)
             apart = max(0.0, column.gap_pu) / tuned.apart_pu
             part = 1 / (1 + apart * apart)
             if column.kind == LOWER:
                 part = -max(part, tuned.least_part)
-            fleet = own.learner.reach_kva * (max(fit.by_p + fit.by_q, pool_p + pool_q) + doubt)
-            set_slopes(own.outlook, column, part * fit.by_p, part * fit.by_q, fleet)
+            set_slopes(own.outlook, column, part * by_p, part * by_q, fleet)
 
 
 @kernel
@@ -149,10 +144,11 @@ def _revise_loadings(own: Memory, symbols: float, number: int) -> None:
         fit, usual = own.fits[j], 1 / (outlook.bend * (prober.head_kw + tuned.least_size * prober.fleet_kva))
         fade(fit, keep, max(0.0, 1 - symbols / tuned.memory_symbols))
         doubt = estimate(fit, 0.0, usual, 0.0, usual)
-        size, part = abs(fit.by_p) + abs(fit.by_q), own_slope(tuned, fit) / fit.by_p if fit.by_p else 1.0
-        set_slopes(
-            outlook, column, part * fit.by_p, part * fit.by_q, prober.fleet_kva * max(size + doubt, usual)
-        )
+        size = abs(fit.by_p) + abs(fit.by_q)
+        part = own_slope(tuned, fit) / fit.by_p if fit.by_p else 1.0
+        fleet = prober.fleet_kva * max(size + doubt, usual)
+        set_slopes(outlook, column, part * fit.by_p, part * fit.by_q, fleet)
+
         # Any loading falls a little as the voltage rises. The odds are that the fleet does more than that.
         by_voltage = (column.g + 1 / outlook.bend) * (own.pool.by_p + own.pool.by_q)
         deviations = max(0.0, size - by_voltage) / doubt
@@ -169,7 +165,7 @@ def _revise_loadings(own: Memory, symbols: float, number: int) -> None:
 @kernel
 def _take_in(own: Memory, step: Stepping, seat: Seat, news: News) -> None:
     """Learn from a broadcast, and hand it to the step. The slopes are revised once in each symbol."""
-    tuned, prober, learner, outlook = own.tuned, own.prober, own.learner, own.outlook
+    tuned, prober, learner = own.tuned, own.prober, own.learner
     size_kw = abs(news.head.p0_kw)
     prober.head_kw += (size_kw - prober.head_kw) / (tuned.recent if own.agent.informed else 1)
     changed = _follow_layout(own, news)
@@ -179,8 +175,6 @@ def _take_in(own: Memory, step: Stepping, seat: Seat, news: News) -> None:
     sine = wave(prober, read_in, own.drive.window) if known else 0.0
     scale = prober.group_kva / prober.rating  # from its own part of the fleet's probe to the whole
     _learn(own, news, scale * sine * symbol.fleet_p, scale * sine * symbol.fleet_q, sine * symbol.own_p)
-    ripple_pu = abs(symbol.fleet_p * own.pool.by_p) + abs(symbol.fleet_q * own.pool.by_q)
-    outlook.reserve_pu = scale * ripple_pu
     hear(step, seat, news, sine * symbol.fleet_p, sine * symbol.fleet_q)
     symbols = (seat.status.step - learner.revised_at) / prober.steps
     if changed or symbols >= 1:

@@ -51,7 +51,7 @@ UNSAVED = ("tuned", "phases", "head_slopes")  # the fields of `stepping_memory` 
 
 @dataclass(slots=True, kw_only=True)
 class Stepper(Objective):
-    flexible_share: float  # the cheaper a device's active power is, the larger its share of the head power
+    head_share: float  # the cheaper a device's active power is, the larger its share of the head power
     head_p: float  # the slopes of the head power
     head_q: float
     usable_kw: float = 0.0  # the part of its preferred power that it has taken up
@@ -81,7 +81,7 @@ class Stepping(NamedTuple):
 def stepper_of(config: AgentConfig, head_p: float, head_q: float) -> Stepper:
     own_cost = config.der.number("cost_p") + config.der.number("cost_target")
     share = 1 / max(1.0, own_cost * config.fleet_flexibility)
-    return Stepper(**objective_of(config), flexible_share=share, head_p=head_p, head_q=head_q)
+    return Stepper(**objective_of(config), head_share=share, head_p=head_p, head_q=head_q)
 
 
 def stepping_memory(configs: Sequence[AgentConfig], ring_length: int) -> dict[str, Any]:
@@ -118,11 +118,6 @@ def begin(own: Stepping, seat: Seat) -> None:
 
 
 @kernel
-def _head_share(own: Stepping) -> float:
-    return max(own.agent.flexible_share, own.tuned.least_share * own.outlook.rating / own.outlook.fleet_kva)
-
-
-@kernel
 def hear(own: Stepping, seat: Seat, news: News, probe_p: float, probe_q: float) -> None:
     """Take in a broadcast. The probes, in kW and kvar, are the device's part of the fleet's in it."""
     tuned, a, outlook, drive, head = own.tuned, own.agent, own.outlook, own.drive, news.head
@@ -130,7 +125,7 @@ def hear(own: Stepping, seat: Seat, news: News, probe_p: float, probe_q: float) 
     time_the_meters(tuned, drive, own.moments, own.ages, stamp, head_kw)
     seen = as_measured(drive, own.moments, stamp, seat.device)
     a.mean_age += (seat.status.age + drive.lateness - a.mean_age) / tuned.recent
-    a.free_head_kw = head_kw - (a.head_p * (seen.p - seen.usable_kw) + a.head_q * seen.q) / _head_share(own)
+    a.free_head_kw = head_kw - (a.head_p * (seen.p - seen.usable_kw) + a.head_q * seen.q) / a.head_share
     a.reference_kw = head.reference_kw
 
     weight = tuned.trust * drive.period  # the rarer the readings, the more each one counts
@@ -184,15 +179,26 @@ def _first_to_break(own: Stepping, p: float, q: float) -> int:
 
 
 @kernel
+def _q_is_busy(own: Stepping) -> bool:
+    """Whether a voltage that gets only reactive power is near its limit."""
+    for column in own.columns:  # noqa: SIM110 (numba compiles no generator)
+        if column.only_q and column.heeded and column.g > -own.tuned.near_pu:
+            return True
+    return False
+
+
+@kernel
 def _choose(own: Stepping, seat: Seat) -> tuple[float, float]:
     """The broken constraints count first, and then, one by one, those that the move would break."""
-    a, device, share = own.agent, seat.device, _head_share(own)
+    a, device, share = own.agent, seat.device, own.agent.head_share
     pp, qq = 2 * (a.cost_p + a.cost_target), 2 * a.cost_q
     pull = 2 * a.cost_target * device.preferred_kw
     costs = Bowl(pp + a.primal_regularisation, 0.0, qq + a.primal_regularisation, pull, 0.0)
     by_p, by_q = a.head_p / share, a.head_q / share
     error_kw = a.free_head_kw - a.reference_kw - by_p * a.usable_kw
     for_p = for_q = with_spring(costs, 2 * a.tracking_weight * share, error_kw, by_p, by_q)
+    if by_q and _q_is_busy(own):  # then p must not count on q for the head power
+        for_p = with_spring(costs, 2 * a.tracking_weight * share, error_kw + by_q * own.outlook.q, by_p, 0.0)
     seat.plan.dual_sum = 0.0
     for column in own.columns:
         if column.g > 0 and column.heeded and column.share > 0:
@@ -216,7 +222,6 @@ def finish(own: Stepping, seat: Seat, probe_p: float, probe_q: float) -> None:
     """Write the plan: the step's setpoint as the guard allows it, and then these probes, in kW and kvar."""
     a, drive, step, device = own.agent, own.drive, seat.status.step, seat.device
     p, q = _choose(own, seat) if a.informed else (device.safe_kw + a.held_kw, a.held_kvar)
-    p = max(p, a.p - drive.ramp_kw)  # a setpoint that runs ahead of the ramp would make it overshoot
     delay_s = drive.lateness + drive.dead + drive.stale
     a.p, a.q = protect(own.tuned, own.guard, device, (a.p, a.q), (p, q), step, delay_s)
     moment = own.moments[step % len(own.moments)]

@@ -1,12 +1,12 @@
 """Whether a broken limit answers the fleet. It needs no slope, so it also finds a meter that is stuck.
 
 The *stir* s is a measure of what the fleet does, which a device takes at its own terminal. A *trial* runs
-while the limit is broken, and ends once the stir has changed by `trial_pu`. Over the recent trials,
+while the limit is broken, and ends once the stir has changed by `trial_pu`.
 
-    the limit is silent  if  sum of (change of g x change of s)  <  faint x sum of (change of s)^2
+    the limit is silent  if  (change of its voltage) / (change of s)  <  faint
 
-with the sign for which an answer is positive. A silent limit is given up. All agents try it again at the same
-time, every `retry_s`, since one device alone may be too small to get an answer.
+A silent limit is given up. All agents try it again at the same time, every `retry_s`, since one device alone
+may be too small to get an answer.
 """
 
 import math
@@ -20,8 +20,6 @@ from gridseek_common.kernels import kernel
 class Trial:
     first_value: float = math.inf  # of the limit, as the present trial began; infinite if there is none
     first_stir: float = 0.0
-    answered: float = 0.0  # the two sums
-    stirred: float = 0.0
     silent: bool = False
     judged_at: int = -1  # the step in which the last trial ended
 
@@ -29,19 +27,17 @@ class Trial:
 @kernel
 def call_off(trial: Trial) -> None:
     """For a limit that is not broken. While it is being held, it stands still although it answers."""
-    trial.first_value, trial.answered, trial.stirred = math.inf, 0.0, 0.0
+    trial.first_value = math.inf
 
 
 @kernel
-def try_out(tuned: Tuning, trial: Trial, value: float, sign: float, stir: float, step: int) -> None:
-    """Follow a broken limit. `sign` is 1 if its `value` should rise with the stir, or else -1."""
+def try_out(tuned: Tuning, trial: Trial, value: float, stir: float, step: int) -> None:
+    """Follow a broken limit. `value` is its voltage in pu, give or take a constant."""
     if trial.first_value < math.inf:
         stirred = stir - trial.first_stir
         if abs(stirred) < tuned.trial_pu:
             return
-        trial.answered = tuned.trial_keep * trial.answered + sign * (value - trial.first_value) * stirred
-        trial.stirred = tuned.trial_keep * trial.stirred + stirred * stirred
-        trial.silent, trial.judged_at = trial.answered < tuned.faint * trial.stirred, step
+        trial.silent, trial.judged_at = (value - trial.first_value) / stirred < tuned.faint, step
     trial.first_value, trial.first_stir = value, stir
 
 

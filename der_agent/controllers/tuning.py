@@ -21,7 +21,6 @@ class Tuning:
     trial_pu: float = 0.01  # the move of the device's own voltage that ends a trial: ten times the noise
     effort_pu: float = 0.02  # what a move by the whole rating counts as, for a device at a stiff bus
     faint: float = 0.2  # a limit answers if it moves by this share of the device's own voltage
-    trial_keep: float = 0.7  # the weight of the earlier trials, so that one noisy trial does not decide
     retry_s: float = 300.0  # a limit that was given up is tried again this often
     costly: float = 30.0  # a stiffness past which a limit is tried, even if it is only just at its aim
     near_pu: float = 0.02  # a voltage this far above the device's own gets only its reactive power
@@ -37,7 +36,6 @@ class Tuning:
     relief: float = 0.03  # of a loading limit, that one move may aim for; no guard sees a loading
     caution: float = 0.04  # a move along a constraint is resisted by this share of one across it
     rise: float = 0.01  # of its rating, by which a device takes up new sun within one round trip
-    least_share: float = 0.1  # of the head power, for each share of the rating; or PV is slow to return
     most_boost: float = 3.0  # a setpoint that a failed link leaves in force overshoots by this many moves
 
     # Timing.
@@ -56,7 +54,6 @@ class Tuning:
     # The estimator.
     usual_pu: float = 0.08  # a first guess of how far the whole fleet's reactive power moves a voltage...
     guess_spread: float = 2.0  # ...and its standard deviation, as a multiple of it
-    spread: float = 0.5  # of one voltage's slopes around those of its phase, likewise
     apart_pu: float = 0.007  # a device whose voltage is this far from a node's has half the effect on it
     least_part: float = 0.1  # that is left for a low voltage, which may lie far from every device
     significant: float = 3.0  # standard deviations, past which a slope of a loading counts as shown

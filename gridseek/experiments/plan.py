@@ -24,7 +24,10 @@ MAX_POINTS = 100_000
 MAX_PROBLEMS = 20
 # The parts of a scenario that building its feeder does not check.
 _BESIDE_THE_FEEDER: Any = {
+    "seed": True,
     "links": True,
+    "inverter": True,
+    "meters": True,
     "control": True,
     "grid": {"noise"},
     "der": {"__all__": {"controller", "links"}},

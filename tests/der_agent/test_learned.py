@@ -58,11 +58,11 @@ def test_it_learns_the_fleets_true_slopes_and_learns_them_again():
     def watch(loop):
         grid = loop.grid
         if grid.step in (1, 300, 3599, 3601, 7100):
-            learned = loop.agents.laws[0].memories["fits"]["by_q"][0]
+            learned = loop.agents.laws[0].memories["pool"]["by_q"][0]
             true = np.abs(constraint_slopes(grid.feeder, grid.time_s)[:, 1, 1:])
             grid._prepare()
-            mean = np.average(true, axis=0, weights=[der.s_kva for der in grid.scenario.der])
-            errors[grid.step] = np.linalg.norm(learned - mean) / np.linalg.norm(mean)
+            mean = np.average(true, axis=0, weights=[der.s_kva for der in grid.scenario.der]).mean()
+            errors[grid.step] = abs(learned / mean - 1)
 
     play("reconfiguration", {"duration": 7101}, watch=watch)
     assert errors[300] < 0.15 < errors[1]
