@@ -15,6 +15,7 @@ from gridseek_common.scenario.validation import load_scenario
 from gridseek_common.transport import welcome
 
 EXAMPLE = f"{Path(__file__).parents[2] / 'examples' / 'own_controller.py'}:Share"
+GUARDED = f"{Path(__file__).parents[1] / 'support' / 'guarded.py'}:Rising"
 FAULTS = {"delay": 1, "jitter": 1.5, "loss": 0.1, "duplicate": 0.1}
 SCENARIO = {
     "start": "14:58",
@@ -33,7 +34,9 @@ SLOW = {
     "grid.max_loading_percent": 60,
     "grid.import_limit_kw": 2600,
 }
-everyone = pytest.mark.parametrize("controller", [*CONTROLLERS, EXAMPLE], ids=lambda name: Path(name).name)
+everyone = pytest.mark.parametrize(
+    "controller", [*CONTROLLERS, EXAMPLE, GUARDED], ids=lambda name: Path(name).name
+)
 
 
 @everyone

@@ -1,4 +1,4 @@
-"""Files as format 1 wrote them stay usable. Those here are generated, and must never be rewritten."""
+"""Files as earlier releases wrote them stay usable. Those here are generated, and must never be rewritten."""
 
 import json
 import shutil
@@ -65,6 +65,19 @@ def test_every_controllers_checkpoint_resumes_and_is_reported(finished, tmp_path
         finished.timeseries.p0_kw[37:].tolist(), rel=0.02
     )
     assert (folder / "report.html").exists()
+
+
+def test_a_checkpoint_of_format_2_resumes_near_to_where_it_was_going(tmp_path, monkeypatch):
+    """Its `learned` and `model-based` have since been corrected, so they need not repeat their numbers."""
+    monkeypatch.setattr("gridseek.report.write_report", lambda _: "")
+    folder = shutil.copytree(STORED.with_name("format-2") / "killed", tmp_path / "run")
+    assert main(["run", f"--resume={folder}", "--embedded"]) == 0
+    resumed, stored = gridseek.load(folder), gridseek.load(STORED.with_name("format-2") / "finished")
+    kept = int(resumed.metrics["incidents"][0]["time_s"]) - 15 * 3600
+    assert kept > 30
+    assert "afresh" not in (folder / "run.log").read_text()
+    assert_same(resumed.timeseries[:kept], stored.timeseries[:kept])
+    assert resumed.timeseries.p0_kw.tolist() == pytest.approx(stored.timeseries.p0_kw.tolist(), rel=0.02)
 
 
 def test_a_result_is_read_by_its_own_column_names(tmp_path):

@@ -89,7 +89,7 @@ def test_a_random_case_is_the_same_each_time_and_leaves_the_generator_alone():
         ("synthetic-9", "from 10 to 20000"),
         ("synthetic-20001", "from 10 to 20000"),
         ("synthetic-many", "from 10 to 20000"),
-        ("feeder.glm", "use .json, .xlsx, .m, .mat or .dss"),
+        ("feeder.glm", "use .json, .xlsx, .m, .mat, .dss or .txt"),
     ],
 )
 def test_an_unknown_name_gets_a_remedy(name, message):
