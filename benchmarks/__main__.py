@@ -14,7 +14,7 @@ PARTS = {
     for part in (
         *(speed.processes, speed.embedded, speed.scale, speed.growth, speed.start, speed.realtime),
         *(releases.released, reading.reading, starter.init, unbalanced.opendss, unbalanced.rooftops),
-        *(quality.day, quality.controllers, quality.fleets, unbalanced.phases),
+        *(quality.day, quality.controllers, quality.fleets),
     )
 }
 

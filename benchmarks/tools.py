@@ -67,11 +67,8 @@ def measure(scenario: str | dict[str, Any], *arguments: str, **variables: str) -
 
 def _metrics(job: tuple[Any, dict[str, Any]]) -> dict[str, Any]:
     import gridseek
-    from gridseek.experiments.studies.proving_ground import read_limits
-    from gridseek.results.reader import scenario_of
 
-    result = gridseek.run(job[0], set=job[1])
-    return result.metrics | read_limits(result.timeseries, scenario_of(result.folder))
+    return gridseek.run(job[0], set=job[1]).metrics
 
 
 @functools.cache

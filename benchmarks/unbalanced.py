@@ -8,12 +8,10 @@ from typing import Any
 import numpy as np
 
 from benchmarks.speed import interleaved
-from benchmarks.tools import THIRD_PARTY, measure, run_all, table
-from gridseek.experiments.studies.proving_ground import FIRST_SEED
+from benchmarks.tools import THIRD_PARTY, measure, table
 
 DATA = THIRD_PARTY / "opendss"
 MASTERS = {"37": "37Bus/ieee37.dss", "123": "123Bus/IEEE123Master.dss", "8500": "8500-Node/Master-unbal.dss"}
-UNTUNED = range(FIRST_SEED, FIRST_SEED + 5)
 DERS, SET = 100, 0  # the engine's code for the batch operation "set"
 
 
@@ -118,45 +116,3 @@ def rooftops(rounds: int) -> None:
     rate, seconds = median(run.metrics["steps_per_s"] for run in runs), median(run.seconds for run in runs)
     row = [f"{rate:,.0f}", f"{seconds:,.0f}", f"{runs[0].peak_mb:,.0f}", runs[0].metrics["tap_operations"]]
     table(["times real time", "whole command, s", "memory, MB", "tap operations"], [row])
-
-
-def _sunny(master: str, s_kva: float, every: int, limits: tuple[float, float], **load: Any) -> dict[str, Any]:
-    from grid_sim.backends import backend_for
-
-    network = str(DATA / master)
-    sites = [site for site in backend_for(network).survey(network).load_sites if "." in str(site)]
-    return {
-        "start": "11:30",
-        "duration": "30min",
-        "hardware": "field",
-        "grid": {"network": network, "v_min_pu": limits[0], "v_max_pu": limits[1]},
-        "profiles": {"pv": {"generated": "day"}, **load},
-        "der": [
-            {"name": f"pv{n}", "kind": "pv", "bus": bus, "s_kva": s_kva}
-            for n, bus in enumerate(sites[::every])
-        ],
-    }
-
-
-def phases(rounds: int) -> None:
-    """Half an hour of noon with single-phase PV, on field hardware. Each cell has the seeds 11 to 15."""
-    if _missing():
-        return
-    cases = {
-        "IEEE 123": _sunny(MASTERS["123"], 200, 2, (0.95, 1.05), load={"generated": "day", "scale": 0.5}),
-        "European LV": _sunny("LVTestCase/Master.dss", 6, 1, (0.94, 1.10)),
-    }
-    rows = []
-    for name, case in cases.items():
-        for controller in ("none", "model-based", "learned"):
-            runs = run_all([(case, {"control.controller": controller, "seed": seed}) for seed in UNTUNED])
-            cells = [
-                (
-                    f"{1000 * run['past_pu']:.1f}",
-                    f"{100 * run['curtailed_kwh'] / run['available_kwh']:.1f}",
-                    f"{run['tap_operations'] or 0:.0f}",
-                )
-                for run in runs
-            ]
-            rows.append([name, f"`{controller}`", *map(", ".join, zip(*cells, strict=True))])
-    table(["feeder", "controller", "past the limit, 0.001 pu", "curtailed, %", "tap operations"], rows)
