@@ -80,7 +80,7 @@ MECHANISMS = [
     Mechanism(
         "the curvature of a loading", "huge batteries", "loading", _patched(learned, "hear", _unanchored)
     ),
-    Mechanism("caution along a constraint", "random 26", "curtailed", {"tuned.caution": 0}),
+    Mechanism("caution along a constraint", "overloaded-by-one", "curtailed", {"tuned.caution": 0}),
     Mechanism("averaging the readings", "random 22", "past", {"tuned.trust": 1}),
     Mechanism("slow uptake of new sun", "sun comes out", "error", {"tuned.rise": 1e9}),
     Mechanism("undoing the inverter's lag", "paper at 15:00", "error", {"tuned.most_boost": 1}),
