@@ -30,7 +30,7 @@ SECTIONS = {
     "Top level": [Scenario],
     "`[grid]`": [Grid],
     "`[profiles]` and `[reference]`": [Profiles, Profile, Reference],
-    "`[[der]]`": [Der, KINDS["battery"]],
+    "`[[der]]`": [Der, KINDS["pv"], KINDS["battery"]],
     "`[control]`": [Control],
     "`[links]`": [Links, Link, Burst],
     "`[membership]`": [Membership],
