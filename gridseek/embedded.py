@@ -18,7 +18,10 @@ PATIENCE_S = 1.0  # after Ctrl-C, for a step that compiles or hangs
 
 
 class Loop:
-    """The coordinator and the agents of a grid, afresh or from the `states` that a session holds."""
+    """A grid with its coordinator and agents, afresh or from the `states` that a session holds.
+
+    Between two steps, the grid holds the agents' plans for the next one.
+    """
 
     def __init__(
         self, grid: Simulator, engine: Engine = COMPILED, states: dict[str, Any] | None = None
@@ -28,6 +31,20 @@ class Loop:
         self.coordinator = coordinator_state.restore(grid.coordinator_config, states["coordinator"])
         saved = [states["agents"].get(name) for name in self._names]
         self.agents = agent_state.restore(grid.agent_configs, saved, engine)
+        if grid.step == 0:  # a checkpoint holds its plans
+            self._plan()
+
+    def step(self) -> Broadcast:
+        """Run the grid for a second, and pass the messages round. Returns that second's broadcast."""
+        broadcast = self.coordinator.step(self.grid.advance())
+        if self.grid.running:
+            self._plan(broadcast)
+        return broadcast
+
+    def _plan(self, *broadcasts: Broadcast) -> None:
+        grid = self.grid
+        grid.plans[:] = self.agents.step(grid.step, grid.telemetry, broadcasts)
+        grid.plan_steps.fill(grid.step)
 
     def states(self) -> dict[str, Any]:
         saved = agent_state.save(self.agents, self.grid.agent_configs)
@@ -35,12 +52,6 @@ class Loop:
             "coordinator": coordinator_state.save(self.coordinator),
             "agents": dict(zip(self._names, saved, strict=True)),
         }
-
-    def plan(self, *broadcasts: Broadcast) -> None:
-        """Hand the grid the plans for its next step."""
-        grid = self.grid
-        grid.plans[:] = self.agents.step(grid.step, grid.telemetry, broadcasts)
-        grid.plan_steps.fill(grid.step)
 
 
 def run_embedded(folder: Path, progress: bool, inspected: Feeder | None = None) -> None:
@@ -72,14 +83,10 @@ def _run(session: Session, interrupts: Interrupts) -> dict[str, float]:
     """Returns what happened on the measurement link."""
     grid = session.grid
     loop = Loop(grid, states=session.members)
-    if not session.resumed:
-        loop.plan()
-    while not interrupts.cause:
-        broadcast = loop.coordinator.step(session.advance())
-        if not grid.running:
-            break
-        loop.plan(broadcast)
-        if session.begin_checkpoint():
+    while grid.running and not interrupts.cause:
+        loop.step()
+        session.after_step()
+        if grid.running and session.begin_checkpoint():
             session.keep(**loop.states())
             session.checkpoint()
     return loop.coordinator.link()

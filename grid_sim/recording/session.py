@@ -130,12 +130,15 @@ class Session:
 
     def advance(self, lag_s: float = 0.0) -> Measurement:
         measurement = self.grid.advance(lag_s)
+        self.after_step()
+        return measurement
+
+    def after_step(self) -> None:
         self._now = time.monotonic()
         if self.grid.step == self._first_step + WARM_UP_STEPS:
             self._started = self._now
         if self.grid.step % BLOCK == 0 or self._now - self._flushed > FLUSH_EVERY_S:
             self.flush()
-        return measurement
 
     def flush(self) -> None:
         with self._writing_to(files.JOURNAL):

@@ -73,13 +73,10 @@ def unlogged() -> Iterator[None]:
 def _blocks(loop: Loop) -> Iterator[Steps]:
     """Run to the end, giving the recorded rows a block at a time."""
     grid = loop.grid
-    loop.plan()
     while grid.running:
-        broadcast = loop.coordinator.step(grid.advance())
+        loop.step()
         if grid.step % BLOCK == 0 or not grid.running:
             yield Steps(grid.rows[: (grid.step - 1) % BLOCK + 1], grid.columns)
-        if grid.running:
-            loop.plan(broadcast)
 
 
 def _simulate(scenario: Scenario, reading: Reading | None) -> Row:

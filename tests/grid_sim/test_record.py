@@ -49,9 +49,9 @@ def test_a_killed_run_with_a_smaller_record_opens_and_resumes(whole, tmp_path):
     files.create(tmp_path, bundle(scenario))
     with Session(tmp_path, False) as session:
         loop = Loop(session.grid)
-        loop.plan()
         for step in range(1, 340):
-            loop.plan(loop.coordinator.step(session.advance()))
+            loop.step()
+            session.after_step()
             if step == 303:
                 session.keep(**loop.states())
                 session.checkpoint()

@@ -32,14 +32,11 @@ def play(source="paper", overrides=None, engine=COMPILED, watch=None):
     scenario = load_scenario(source, overrides)
     loop = Loop(Simulator(scenario), engine)
     grid, rows = loop.grid, []
-    loop.plan()
     while grid.running:
-        broadcast = loop.coordinator.step(grid.advance())
+        loop.step()
         rows.append(grid.rows[(grid.step - 1) % BLOCK].copy())
-        if grid.running:
-            loop.plan(broadcast)
-            if watch:
-                watch(loop)
+        if grid.running and watch:
+            watch(loop)
     tally, table = Tally(scenario), np.array(rows)
     tally.add(Steps(table, grid.columns))
     return pd.DataFrame(table, columns=grid.columns.names), tally.metrics(), loop

@@ -117,8 +117,7 @@ def test_it_names_the_controllers_that_drove_the_devices(tmp_path):
         session.seated(["c"], None)
         loop = Loop(session.grid)
         while session.grid.running:
-            loop.plan()
-            session.advance()
+            loop.step()
         metrics = session.finish("completed", "")
     named = tables.controllers(metrics, scenario_of(tmp_path))
     assert named == "none (1), mine.py:Mine (1), an outside agent (1), no agent (1)"
