@@ -46,6 +46,10 @@ class Loop:
         grid.plans[:] = self.agents.step(grid.step, grid.telemetry, broadcasts)
         grid.plan_steps.fill(grid.step)
 
+    def traffic(self) -> dict[str, Any]:
+        """The metrics that the grid cannot count itself."""
+        return {"measurement_link": self.coordinator.link()}
+
     def states(self) -> dict[str, Any]:
         saved = agent_state.save(self.agents, self.grid.agent_configs)
         return {
@@ -62,13 +66,13 @@ def run_embedded(folder: Path, progress: bool, inspected: Feeder | None = None) 
         progress: Show a progress bar.
         inspected: The unused feeder that checked this scenario, which saves building another.
     """
-    status, reason, link, interrupts = "completed", "", None, Interrupts(PATIENCE_S)
+    status, reason, traffic, interrupts = "completed", "", {}, Interrupts(PATIENCE_S)
     with LIBRARIES:
         session = Session(folder, progress, inspected)
     with session:
         try:
             with interrupts:
-                link = _run(session, interrupts)
+                traffic = _run(session, interrupts)
         except (RunError, InputError, OSError) as error:
             status, reason = "failed", explain(error)
         except KeyboardInterrupt:
@@ -76,11 +80,11 @@ def run_embedded(folder: Path, progress: bool, inspected: Feeder | None = None) 
         if session.grid.running and (interrupts.cause or not reason):
             status, reason = "interrupted", f"interrupted by {interrupts.cause or 'Ctrl-C'}"
         with Interrupts(), LIBRARIES:
-            session.finish(status, reason, link)
+            session.finish(status, reason, **traffic)
 
 
-def _run(session: Session, interrupts: Interrupts) -> dict[str, float]:
-    """Returns what happened on the measurement link."""
+def _run(session: Session, interrupts: Interrupts) -> dict[str, Any]:
+    """Returns the loop's `traffic`."""
     grid = session.grid
     loop = Loop(grid, states=session.members)
     while grid.running and not interrupts.cause:
@@ -89,4 +93,4 @@ def _run(session: Session, interrupts: Interrupts) -> dict[str, float]:
         if grid.running and session.begin_checkpoint():
             session.keep(**loop.states())
             session.checkpoint()
-    return loop.coordinator.link()
+    return loop.traffic()

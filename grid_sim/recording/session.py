@@ -1,7 +1,5 @@
 """A grid with its result folder: the journal, checkpoints, progress and the final metrics."""
 
-import dataclasses
-import functools
 import logging
 import os
 import threading
@@ -9,7 +7,6 @@ import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
-from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path, PurePath
 from typing import Any
 
@@ -17,10 +14,10 @@ import msgpack
 
 from grid_sim.core import Simulator
 from grid_sim.feeder import Feeder
-from grid_sim.recording import tables
 from grid_sim.recording.checkpoint import CheckpointFile, Pace
-from grid_sim.recording.choice import chosen, ensure_room
+from grid_sim.recording.choice import ensure_room
 from grid_sim.recording.journal import Journal, rows_for
+from grid_sim.recording.writing import stored_layout, write_result
 from gridseek_common.errors import InputError, RunError
 from gridseek_common.links.faults import BLOCK
 from gridseek_common.messages import Measurement
@@ -36,7 +33,6 @@ WARM_UP_STEPS = 2  # kernels compile in these, so no clock or rate counts them
 FLUSH_EVERY_S = 0.25  # of wall time: the most that a kill can cost
 MAX_INCIDENTS, MAX_NOTES, MAX_DRIVERS = 10_000, 100, 4
 OUTSIDE = "an outside agent"
-PACKAGES = ("gridseek", "numpy", "scipy", "numba", "pandapower", "pandas", "pyzmq", "msgpack", "pydantic")
 
 
 class _Log(logging.FileHandler):
@@ -61,18 +57,17 @@ class Session:
             self.members: dict[str, Any] = {"coordinator": None, "agents": {}}  # their last known states
             self.incidents: list[dict[str, Any]] = []
             self.notes: list[str] = []  # on the members, beside the feeder's
-            self._drivers: dict[
-                str, list[str]
-            ] = {}  # by DER, the controllers of the agents that held its seat
+            self._drivers: dict[str, list[str]] = {}  # by DER, the controllers of its agents so far
             self._ders = {der.name: der for der in self.scenario.der}
             self._checkpoints = CheckpointFile(folder)
             self._scored: dict[str, Any] | None = None
             self.resumed = self._resume()
-            # In this order, a kill at any point leaves a folder that can be read.
-            layout = self._layout()
+            # A resumed run goes on in the columns that its journal has, whichever release began it.
+            layout = files.read_json(folder / files.LAYOUT) if self.resumed else stored_layout(self.grid)
             for note in self.grid.feeder.notes:
                 log.warning("note: %s", note)
             ensure_room(folder, layout, self.scenario.steps, self.grid.step)
+            # In this order, a kill at any point leaves a folder that can be read.
             with self._writing_to(files.JOURNAL):
                 files.write_json(folder / files.METRICS, {"status": "running", "steps": self.grid.step})
                 files.write_json(folder / files.LAYOUT, layout)
@@ -117,17 +112,6 @@ class Session:
                 f"make room or mend its rights, and go on with --resume {quote(self.folder)}"
             ) from None
 
-    def _layout(self) -> dict[str, Any]:
-        """A resumed run goes on in the columns that its journal has, whichever release began it."""
-        if self.resumed:
-            return files.read_json(self.folder / files.LAYOUT)
-        feeder = self.grid.feeder
-        return (
-            chosen(self.grid.layout, feeder)
-            | dataclasses.asdict(feeder.backend.drawing())
-            | {"customers": feeder.backend.customers()}
-        )
-
     def advance(self, lag_s: float = 0.0) -> Measurement:
         measurement = self.grid.advance(lag_s)
         self.after_step()
@@ -157,15 +141,6 @@ class Session:
             name = OUTSIDE if controller is None else controller or self.scenario.controller_of(der)
             if (name := PurePath(name).name[:100]) not in (known := self._drivers.setdefault(der.name, [])):
                 known[MAX_DRIVERS - 1 :] = [name]
-
-    def _name_drivers(self, agents: dict[str, Any]) -> None:
-        """None for a device that never followed a plan."""
-        for der in self.scenario.der if agents else ():
-            states = agents[der.name]["steps_by_state"]
-            names = self._drivers.get(der.name) or [PurePath(self.scenario.controller_of(der)).name]
-            agents[der.name]["controller"] = (
-                ", then ".join(names) if states["active"] + states["holding"] else None
-            )
 
     def note(self, text: str) -> None:
         if text not in self.notes and len(self.notes) < MAX_NOTES:
@@ -238,47 +213,20 @@ class Session:
 
     def finish(self, status: str, reason: str, measurement_link: Any = None, **more: Any) -> dict[str, Any]:
         """Write the table and the metrics. A run that can go on keeps its journal and checkpoint."""
-        grid, elapsed_s = self.grid, self._now - self._started
+        timed_steps = max(0, self.grid.step - self._first_step - WARM_UP_STEPS)
+        facts = more | {
+            "status": status,
+            "reason": reason,
+            "measurement_link": measurement_link,
+            "incidents": self.incidents,
+            "notes": self.notes,
+            "steps_per_s": timed_steps / max(self._now - self._started, 1e-9),
+        }
         with self._exit, self._writing_to(files.JOURNAL):
             self.flush()
             self._progress.close()
             self._writer.shutdown()
-            if grid.collapse:
-                status, reason = "collapsed", grid.collapse
-            drivers = {der: names[-1] for der, names in self._drivers.items()}
-            metrics = self._journal.tally(self.folder).metrics(status in ("completed", "collapsed"), drivers)
-            self._name_drivers(metrics["agents"])
-            metrics["given_up"] = grid.given_up.listed()
-            metrics["warnings"] += grid.given_up.warnings()
-            if self._journal.exposure:
-                files.write_json(self.folder / files.EXPOSURE, self._journal.exposure.snapshot())
-            for own, links in zip(metrics["agents"].values(), grid.links(), strict=False):
-                own |= links
-            metrics = {"status": status, "reason": reason} | metrics | more
-            metrics |= {
-                "measurement_link": measurement_link,
-                "incidents": self.incidents,
-                "notes": [*grid.feeder.notes, *self.notes],
-                "solvers": sorted(grid.feeder.solvers_used),
-                "steps_per_s": max(0, grid.step - self._first_step - WARM_UP_STEPS) / max(elapsed_s, 1e-9),
-                "versions": dict(_versions()),
-            }
-            tables.write_timeseries(self.folder, self._journal.columns.names)
-            files.write_json(self.folder / files.METRICS, metrics)
-            if status in ("completed", "collapsed"):
-                self._file.close()
-                remove(self.folder / files.JOURNAL)
-                remove(self.folder / files.CHECKPOINT)
-            log.debug("%s after %d steps %s", status, grid.step, reason)
+            self._file.close()
+            metrics = write_result(self.folder, self.grid, self._journal, self._drivers, facts)
+            log.debug("%s after %d steps %s", metrics["status"], self.grid.step, metrics["reason"])
         return metrics
-
-
-@functools.cache
-def _versions() -> dict[str, str]:
-    found = {}
-    for package in PACKAGES:
-        try:
-            found[package] = version(package)
-        except PackageNotFoundError:
-            found[package] = "not installed"
-    return found
