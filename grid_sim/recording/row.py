@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from grid_sim.feeder import Feeder
+from grid_sim.hardware.bench import Bench
 from grid_sim.hardware.inverters import Terminal
 from gridseek_common.errors import InputError
 from gridseek_common.kernels import Array, kernel, pick
 from gridseek_common.messages import NOMINAL, SETPOINTS
-from gridseek_common.store.columns import ACTIVE, DEAF, voltage_column
+from gridseek_common.store.columns import ACTIVE, BENCH_COLUMNS, DEAF, voltage_column
 
 FEEDER_COLUMNS = (
     "time_s",
@@ -40,13 +41,16 @@ def der_columns(name: str, own: Sequence[str]) -> list[str]:
     return [f"{name}_{column}" for column in (*SLOT_COLUMNS, *own, "age_s", "state")]
 
 
-def layout_of(feeder: Feeder, limits: Sequence[str]) -> dict[str, Any]:
+def layout_of(feeder: Feeder, limits: Sequence[str], bench: Bench | None = None) -> dict[str, Any]:
     """The columns, and what they belong to: the feeder's own, the nodes', the DERs', then the rest."""
     backend, ders = feeder.backend, feeder.scenario.der
     names = [*FEEDER_COLUMNS, *map(voltage_column, feeder.nodes.labels)]
     for der, own in zip(ders, feeder.fleet.columns, strict=True):
         names += der_columns(der.name, own)
-    names += [*limits, *backend.columns, *["most_loaded_branch"] * bool(backend.branches)]
+    devices = bench.descriptions if bench else {}
+    names += [*limits, *backend.columns]
+    names += [f"{name}_{column}" for name in devices for column in BENCH_COLUMNS]
+    names += ["most_loaded_branch"] * bool(backend.branches)
     if clashes := [name for name, count in Counter(names).items() if count > 1]:
         raise InputError(f"der: two result columns would be called {clashes[0]!r}; rename that DER")
     return {
@@ -58,7 +62,7 @@ def layout_of(feeder: Feeder, limits: Sequence[str]) -> dict[str, Any]:
         "head": backend.head,
         "sources": np.setdiff1d(np.arange(len(feeder.nodes.labels)), feeder.nodes.scored).tolist(),
         "ders": {der.name: place.nodes[0] for der, place in zip(ders, backend.connections, strict=True)},
-    }
+    } | ({"devices": devices} if devices else {})
 
 
 class Sheet(NamedTuple):

@@ -12,6 +12,8 @@ from gridseek_common.kernels import Array
 
 HEAD_SLOTS = ("p0_plus_kw", "p0_minus_kw", "p0_kw")
 P_SLOTS, Q_SLOTS = ("p_plus_kw", "p_minus_kw", "p_kw"), ("q_plus_kvar", "q_minus_kvar", "q_kvar")
+# What a DER has besides, if a real device takes its place.
+BENCH_COLUMNS = ("commanded_kw", "commanded_kvar", "measured_kw", "measured_kvar", "reading_age_s")
 STATES = ("active", "holding", "safe", "deaf", "off")  # by their codes in a DER's `state` column
 ACTIVE, HOLDING, SAFE, DEAF, OFF = range(5)
 
