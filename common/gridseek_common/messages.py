@@ -1,7 +1,7 @@
 """What the cores say to one another. `transport.wire` gives the same messages their form on a socket."""
 
 from dataclasses import dataclass, fields
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 from pydantic import Field
 
@@ -169,3 +169,7 @@ class AgentConfig(Section):
     metering: Metering = Field(default_factory=Metering)
     constraints: Constraints = Field(default_factory=Constraints)
     probing: Probing = Field(default_factory=Probing)
+
+    @property
+    def params(self) -> dict[str, Any]:
+        return (self.control.params or {}) | (self.der.params or {})

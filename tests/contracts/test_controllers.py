@@ -60,7 +60,7 @@ def test_without_broadcasts_it_ends_where_no_control_would(controller):
     settings = {"control.controller": controller, "links.broadcast.outages": [["15:00", "16:00"]]}
     settings["grid.noise"] = 0
     last = play(SCENARIO, settings)[0].iloc[-1]
-    assert (last.b_q_kvar == last.s_q_kvar == 0) or controller == "volt-var"
+    assert (last.b_q_kvar == last.s_q_kvar == 0) or controller.startswith("volt-var")
     assert last.b_p_kw == 0
     assert last.s_p_kw == pytest.approx(last.s_available_kw, rel=0.05)
 

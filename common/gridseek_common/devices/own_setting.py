@@ -6,7 +6,9 @@ The curve is straight between its points and level beyond them. Injection is pos
 under `none`, and the grid uses it to work out the feeder without control.
 """
 
+import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -38,22 +40,42 @@ def has_setting(der: Der) -> bool:
     return der.kind == "pv" and any(getattr(der, key) for key in ("power_factor", "volt_var"))
 
 
-def setting_of(der: Der) -> tuple[Setting, Array]:
-    """A DER's setting, and its curve: `MOST_POINTS` voltages in pu, and then as many shares."""
-    factor, pairs, share_of, priority = (getattr(der, key) if der.kind == "pv" else None for key in KEYS)
+def a_curve(pairs: list[list[float]]) -> list[list[float]]:
+    """Raises ValueError unless these pairs of a voltage and a share make one."""
+    rising = all(before[0] < after[0] for before, after in itertools.pairwise(pairs))
+    if len(pairs) > MOST_POINTS or not rising or any(abs(share) > 1 for _, share in pairs):
+        raise ValueError(f"give up to {MOST_POINTS} pairs, with rising voltages and shares from -1 to 1")
+    return pairs
+
+
+def curve_of(pairs: Sequence[Sequence[float]]) -> Array:
+    """A curve as kernels read it: `MOST_POINTS` voltages in pu, and then as many shares."""
     curve = np.zeros((2, MOST_POINTS))
-    curve[:, : len(pairs or ())] = np.reshape(pairs or (), (-1, 2)).T
+    curve[:, : len(pairs)] = np.reshape(pairs, (-1, 2)).T
+    return curve.ravel()
+
+
+def setting_of(der: Der) -> tuple[Setting, Array]:
+    """A DER's setting, and its curve."""
+    factor, pairs, share_of, priority = (getattr(der, key) if der.kind == "pv" else None for key in KEYS)
+    pairs = pairs or ()
     kvar_per_kw = math.copysign(math.sqrt(1 / factor**2 - 1), factor) if factor else 0.0
-    return Setting(kvar_per_kw, len(pairs or ()), share_of == "spare", _PRIORITIES[priority]), curve.ravel()
+    return Setting(kvar_per_kw, len(pairs), share_of == "spare", _PRIORITIES[priority]), curve_of(pairs)
+
+
+@kernel
+def share_at(curve: Floats, points: int, v_pu: float) -> float:
+    share = curve[MOST_POINTS]
+    for at in range(1, points):
+        along = clip((v_pu - curve[at - 1]) / (curve[at] - curve[at - 1]), 0.0, 1.0)
+        share += along * (curve[MOST_POINTS + at] - curve[MOST_POINTS + at - 1])
+    return share
 
 
 @kernel
 def curve_kvar(setting: Setting, curve: Floats, s_kva: float, p_kw: float, v_pu: float) -> float:
     """What the curve asks for at the voltage `v_pu`, from an inverter that has `p_kw` to give."""
-    share = curve[MOST_POINTS]
-    for at in range(1, setting.points):
-        along = clip((v_pu - curve[at - 1]) / (curve[at] - curve[at - 1]), 0.0, 1.0)
-        share += along * (curve[MOST_POINTS + at] - curve[MOST_POINTS + at - 1])
+    share = share_at(curve, setting.points, v_pu)
     return share * (math.sqrt(max(0.0, s_kva * s_kva - p_kw * p_kw)) if setting.of_spare else s_kva)
 
 

@@ -4,7 +4,6 @@ It prefers all that is available, and gives it when left alone. The model is tha
 and Meyn (arXiv 1909.13132), and so are its costs and steps.
 """
 
-import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar, Literal, Self
@@ -12,7 +11,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 import numpy as np
 from pydantic import AfterValidator, Field
 
-from gridseek_common.devices.own_setting import LEAST_POWER_FACTOR, MOST_POINTS
+from gridseek_common.devices.own_setting import LEAST_POWER_FACTOR, a_curve
 from gridseek_common.devices.seam import Der, Offer, Physics, Recorded, Surroundings
 from gridseek_common.kernels import Array, Floats, kernel
 
@@ -53,13 +52,6 @@ def _not_zero(power_factor: float) -> float:
     return power_factor
 
 
-def _a_curve(pairs: list[list[float]]) -> list[list[float]]:
-    rising = all(before[0] < after[0] for before, after in itertools.pairwise(pairs))
-    if len(pairs) > MOST_POINTS or not rising or any(abs(share) > 1 for _, share in pairs):
-        raise ValueError(f"give up to {MOST_POINTS} pairs, with rising voltages and shares from -1 to 1")
-    return pairs
-
-
 class Pv(Der):
     """A PV inverter."""
 
@@ -79,8 +71,8 @@ class Pv(Der):
     kind: Literal["pv"]
     power_factor: Annotated[float, Field(ge=-1, le=1), AfterValidator(_not_zero)] | None = None
     """Its own setting under `none`. Below 0 it absorbs reactive power. An adopted PV takes the network's."""
-    volt_var: Annotated[list[Pair], AfterValidator(_a_curve)] | None = None
-    """Its own curve under `none` and `volt-var`: pairs of a voltage in pu and a share of reactive power."""
+    volt_var: Annotated[list[Pair], AfterValidator(a_curve)] | None = None
+    """Its own curve under the local controllers: pairs of a voltage in pu and a share of reactive power."""
     volt_var_of: Literal["rating", "spare"] | None = None
     """What that is a share of: `s_kva`, which is the default, or what the active power leaves of it."""
     priority: Literal["reactive", "active", "power_factor"] | None = None

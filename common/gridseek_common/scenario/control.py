@@ -25,15 +25,19 @@ class Needs(NamedTuple):
     """The costs that a scenario leaves open follow the size of the fleet."""
     probes: bool = False
     """It takes part in the fleet's common probe."""
+    curves: tuple[str, ...] = ()
+    """The keys of `params` that it reads."""
 
 
+CURVES = ("volt_var", "volt_watt")
 CONTROLLERS = {
     "two-point": Needs("der_agent.controllers.two_point:TwoPoint", duals=True, fixed_steps=True),
     "learned": Needs("der_agent.controllers.learned:Learned", duals=True, per_unit=True, probes=True),
     "model-based": Needs(
         "der_agent.controllers.model_based:ModelBased", duals=True, per_unit=True, model=True
     ),
-    "volt-var": Needs("der_agent.controllers.local:VoltVar", broadcasts=False),
+    "volt-var": Needs("der_agent.controllers.local:VoltVar", broadcasts=False, curves=("volt_var",)),
+    "volt-var-watt": Needs("der_agent.controllers.local:VoltVarWatt", broadcasts=False, curves=CURVES),
     "none": Needs("der_agent.controllers.local:Uncontrolled", broadcasts=False),
 }
 USERS_OWN = Needs("der_agent.controllers.plugins:Plugin")
@@ -51,7 +55,7 @@ class Control(Section):
     controller: str = "learned"
     """A bundled name, an entry point's name, or file.py:Class."""
     params: Params | None = None
-    """Keyword arguments for a user's controller. The bundled controllers do not read them."""
+    """Keyword arguments for a user's classes, and the curves `volt_var` and `volt_watt` of the baselines."""
     tracking_weight: NonNegative = 1e-2
     """Weight on the squared head-power error, per kW squared."""
     voltage_margin_pu: Annotated[float, Field(ge=0, le=0.05)] = 0.002
@@ -67,6 +71,8 @@ class Control(Section):
     """The voltages of these buses are scored, but no controller steers for them."""
     max_constraints: Annotated[int, Field(ge=2)] = 128
     """Past this many, the coordinator broadcasts those nearest to binding."""
+    fairness: Literal["equal-share"] | None = None
+    """With "equal-share" every PV gives up the same share of its sun. By default the least is curtailed."""
 
     slot: Annotated[Seconds, Field(ge=1, le=600, multiple_of=1)] | None = None
     """`two-point` holds each of its three setpoints for this many whole seconds, not for a third of one."""

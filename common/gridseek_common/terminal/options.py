@@ -19,7 +19,10 @@ SHORTHANDS = {
     "hardware": "hardware",
 }
 _HELP = {
-    "controller": ("NAME", "two-point, learned, model-based, volt-var, none, or file.py:Class"),
+    "controller": (
+        "NAME",
+        "two-point, learned, model-based, volt-var, volt-var-watt, none, or file.py:Class",
+    ),
     "start": ("TIME", "as in 15:00"),
     "duration": ("SPAN", "as in 2h"),
     "seed": ("N", "seeds the noise, the faults and generated profiles"),
