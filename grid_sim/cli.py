@@ -12,6 +12,7 @@ from gridseek_common.terminal import options
 from gridseek_common.terminal.console import say
 
 if TYPE_CHECKING:
+    from grid_sim.hardware.bench import Device
     from gridseek_common.scenario.schema import Scenario
 
 STARTED = "started"
@@ -56,7 +57,9 @@ def result_folder(
     return folder
 
 
-def serve(args: argparse.Namespace) -> tuple[Path, dict[str, Any]]:
+def serve(
+    args: argparse.Namespace, devices: "Mapping[str, Device] | None" = None
+) -> tuple[Path, dict[str, Any]]:
     """Listen first, so that members can start and connect while the network loads."""
     from contextlib import closing
 
@@ -76,7 +79,8 @@ def serve(args: argparse.Namespace) -> tuple[Path, dict[str, Any]]:
         from grid_sim.server.clocks import Server
 
         folder = result_folder(args)
-        server = Server(listener, Session(folder, not args.quiet), args.realtime, args.await_dashboard)
+        session = Session(folder, not args.quiet, devices=devices)
+        server = Server(listener, session, args.realtime, args.await_dashboard)
         return folder, server.serve(lambda: print(STARTED, flush=True) if launched else None)
 
 

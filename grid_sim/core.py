@@ -12,6 +12,7 @@ from grid_sim import member_configs
 from grid_sim.feeder import Feeder
 from grid_sim.flow_directions import FlowDirections
 from grid_sim.hardware import inverters, meter_faults, meters
+from grid_sim.hardware.bench import Bench
 from grid_sim.head_limits import HeadLimits
 from grid_sim.recording import row
 from grid_sim.recording.choice import chosen
@@ -40,14 +41,16 @@ def inspect(scenario: Scenario) -> Feeder:
 
 
 class Simulator:
-    def __init__(self, scenario: Scenario, inspected: Feeder | None = None) -> None:
+    def __init__(
+        self, scenario: Scenario, inspected: Feeder | None = None, bench: Bench | None = None
+    ) -> None:
         """`inspected` is the unused result of `inspect`, for this scenario or a copy of it."""
         self.scenario, self.feeder = scenario, inspected or Feeder(scenario)
         feeder, ders = self.feeder, len(scenario.der)
         routes = member_configs.Routes(scenario)
         self._limits = limits = HeadLimits(feeder)
         self._limits_first = in_per_unit(scenario)  # the other controllers hear the reference as it is stated
-        self.layout = row.layout_of(feeder, limits.columns)
+        self.layout = row.layout_of(feeder, limits.columns, bench)
         self.columns = Columns(self.layout)
 
         self.step, self._steps = 0, scenario.steps
@@ -69,6 +72,9 @@ class Simulator:
             telemetry=Repeated(Telemetry, (ders,)),
         )
         self.plans, self.telemetry = (as_numbers(self._terminals[name]) for name in ("plan", "telemetry"))
+        self.bench = bench  # the real devices, if there are any
+        if bench:
+            bench.connect(feeder, self._terminals["inverter"], self.columns)
         self.plan_steps = np.full(ders, -1)  # a shell writes a plan's row and its step; -1 is no new plan
         self.given_up = GivenUp(feeder, self._terminals["plan"], self.plan_steps)
         metering = scenario.metering()
@@ -128,6 +134,8 @@ class Simulator:
             self.rows[:, : row.LAG] = self._known
         self.given_up.count(step)
         self._operate(self._delays.place(step), step)
+        if self.bench:
+            self.bench.exchange(self.rows[at])
         solved = backend.solve(at, self._applied, self._out)
         self.feeder.fleet.offer(at + 1, True)
         metered, values = self._measure(solved)

@@ -4,7 +4,7 @@ import logging
 import os
 import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path, PurePath
@@ -14,6 +14,7 @@ import msgpack
 
 from grid_sim.core import Simulator
 from grid_sim.feeder import Feeder
+from grid_sim.hardware.bench import Bench, Device
 from grid_sim.recording.checkpoint import CheckpointFile, Pace
 from grid_sim.recording.choice import ensure_room
 from grid_sim.recording.journal import Journal, rows_for
@@ -47,13 +48,21 @@ class _Log(logging.FileHandler):
 class Session:
     """Runs the scenario that `folder` holds, from its checkpoint if it has one."""
 
-    def __init__(self, folder: Path, progress: bool, inspected: Feeder | None = None) -> None:
+    def __init__(
+        self,
+        folder: Path,
+        progress: bool,
+        inspected: Feeder | None = None,
+        devices: Mapping[str, Device] | None = None,
+    ) -> None:
         self.folder, self._exit = folder, ExitStack()
         with ExitStack() as undo:
             undo.enter_context(files.claim(folder))
             self._log_to_file(undo)
             self.scenario = load_scenario(folder / files.SCENARIO)
-            self.grid = Simulator(self.scenario, inspected)
+            self.grid = Simulator(
+                self.scenario, inspected, Bench(devices, self.incident) if devices else None
+            )
             self.members: dict[str, Any] = {"coordinator": None, "agents": {}}  # their last known states
             self.incidents: list[dict[str, Any]] = []
             self.notes: list[str] = []  # on the members, beside the feeder's
@@ -213,6 +222,8 @@ class Session:
 
     def finish(self, status: str, reason: str, measurement_link: Any = None, **more: Any) -> dict[str, Any]:
         """Write the table and the metrics. A run that can go on keeps its journal and checkpoint."""
+        if self.grid.bench:  # first, as scoring may take seconds
+            self.grid.bench.release()
         timed_steps = max(0, self.grid.step - self._first_step - WARM_UP_STEPS)
         facts = more | {
             "status": status,

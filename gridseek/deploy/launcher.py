@@ -43,6 +43,7 @@ class Launch:
     bind: str | None = None
     keys: Path | None = None
     insecure: bool = False
+    device: Sequence[str] = ()
 
 
 def run_processes(launch: Launch) -> None:
@@ -123,10 +124,10 @@ class _Run:
             f"--bind={self._bind}",
             *clock,
             *["--quiet"] * (not launch.progress),
+            *(f"--device={device}" for device in launch.device),
         ]
-        grid = self._children.start(
-            "the grid", "grid_sim", arguments + self._security("grid"), subprocess.PIPE
-        )
+        module = "gridseek.sunspec.real" if launch.device else "grid_sim"
+        grid = self._children.start("the grid", module, arguments + self._security("grid"), subprocess.PIPE)
         threading.Thread(target=self._read, args=(grid,), daemon=True).start()
         verdict = None
         while not verdict and grid.returncode is None:
