@@ -16,7 +16,7 @@ from gridseek.embedded import run_embedded
 from gridseek.results.result import Result
 from gridseek_common import plugins
 from gridseek_common.errors import RunError
-from gridseek_common.scenario.control import CONTROLLERS
+from gridseek_common.scenario.control_checks import unread_params
 from gridseek_common.scenario.schema import Scenario
 from gridseek_common.scenario.validation import Source, load_scenario
 from gridseek_common.store import folder as files
@@ -119,7 +119,6 @@ def prepare(source: Source, overrides: Mapping[str, Any]) -> tuple[Scenario, Fee
     feeders = []
     scenario = load_scenario(source, overrides, lambda sound: feeders.append(inspect(sound)))
     check_scenario(scenario)
-    stated = scenario.control.params or any(der.params for der in scenario.der)
-    if stated and all(scenario.controller_of(der) in CONTROLLERS for der in scenario.der):
-        log.warning("note: params are for a controller of your own; the bundled ones do not read them")
+    if unread := unread_params(scenario):
+        log.warning("note: no controller of this scenario reads these params: %s", ", ".join(unread))
     return scenario, feeders[0]

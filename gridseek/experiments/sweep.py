@@ -16,7 +16,7 @@ from gridseek.experiments.plan import Case, check_size
 from gridseek.experiments.runner import Outcome, Setup, conduct, write_table
 from gridseek.experiments.summary import METRICS, SCORES, show, summarise
 from gridseek_common.errors import InputError
-from gridseek_common.scenario.control import CONTROLLERS
+from gridseek_common.scenario.control_checks import unread_params
 from gridseek_common.scenario.documents import parse_value
 from gridseek_common.scenario.validation import Source, load_scenario
 from gridseek_common.terminal.console import say
@@ -68,11 +68,11 @@ def swept(source: Source, fixed: Mapping[str, Any], axes: Sequence[Axis], setup:
         ders = load_scenario(source, cases[0].overrides).der
         if own := [der.name for der in ders if der.controller]:
             say(f"note: {', '.join(own)} keep their own controller; vary der.*.controller to change it too")
-    if tuned := [axis.name for axis in axes if "params" in axis.key.split(".")]:
-        scenarios = (load_scenario(source, case.overrides) for case in cases)
-        if all(each.controller_of(der) in CONTROLLERS for each in scenarios for der in each.der):
+    for axis in axes:
+        param = axis.key.partition(".params.")[2].partition(".")[0]
+        if param and all(param in unread_params(load_scenario(source, case.overrides)) for case in cases):
             raise InputError(
-                f"{tuned[0]}: only a controller of your own reads params; name one, or vary another key"
+                f"{axis.name}: no controller of this sweep reads it; name one that does, or vary another key"
             )
     with conduct(f"sweep of {', '.join(axis.name for axis in axes)}", cases, setup) as outcome:
         outcome.table.attrs["labels"] = {axis.name: axis.label for axis in axes}

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 from cores import battery, play, pv
 
+import gridseek
+
 SUNNY = {
     "duration": 90,
     "der": [pv("s", "740", 3000, p_kw=2500), battery("b", "734", 100)],
@@ -38,3 +40,23 @@ def test_a_ders_own_params_and_an_empty_curve_switch_a_function_off():
     last = play(SUNNY, {"control.params.volt_watt": [], "der.s.params.volt_var": []})[0].iloc[-1]
     assert (last.s_p_kw, last.s_q_kvar) == (2500, 0)
     assert last.b_q_kvar == pytest.approx(-44)
+
+
+@pytest.mark.parametrize(
+    ("curve", "words"),
+    [
+        (1.06, "give pairs"),
+        ([1.06, 1], "give pairs"),
+        ([[253, 1], [260, 0.2]], "a voltage in pu"),
+        ([[1.06, 100], [1.1, 0]], "shares from -1 to 1"),
+        ([[1.1, 0], [1.06, 1]], "rising voltages"),
+    ],
+)
+def test_a_faulty_curve_is_refused(curve, words):
+    with pytest.raises(gridseek.InputError, match=f"control.params.volt_watt: .*{words}"):
+        gridseek.run(SUNNY, params={"volt_watt": curve})
+
+
+def test_a_param_that_nothing_reads_is_named(caplog):
+    gridseek.run(SUNNY, controller="volt-var", duration=1, params=STANDARD)
+    assert "reads these params: volt_watt" in caplog.text

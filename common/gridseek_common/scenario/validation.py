@@ -16,7 +16,7 @@ from gridseek_common.devices.sessions import Session, SessionFile
 from gridseek_common.errors import InputError, suggest
 from gridseek_common.limits import MAX_DERS, MAX_STEPS
 from gridseek_common.scenario import documents
-from gridseek_common.scenario.control import CONTROLLERS, ENTRY_POINT_GROUP
+from gridseek_common.scenario.control_checks import control_problems
 from gridseek_common.scenario.schema import Scenario
 
 Source = str | Path | Mapping[str, Any] | Scenario
@@ -52,7 +52,7 @@ def load_scenario(
     problems += _repeated_names(table)
     scenario = _salvage(table, problems)
     if scenario is not None:
-        problems += _unknown_controllers(scenario) + _missing_kinds(scenario)
+        problems += control_problems(scenario) + _missing_kinds(scenario)
         try:
             if deeper:
                 deeper(scenario)
@@ -204,17 +204,3 @@ def _missing_kinds(scenario: Scenario) -> list[str]:
         for file, name in files.items()
         if not os.path.isfile(file)
     ]
-
-
-def _unknown_controllers(scenario: Scenario) -> list[str]:
-    fields = {der.controller: f"der[{der.name}]" for der in scenario.der if der.controller}
-    problems = []
-    for name, field in (fields | {scenario.control.controller: "control"}).items():
-        if plugins.is_file(name):
-            if not os.path.isfile(file := name.rpartition(":")[0]):
-                problems.append(f"{field}.controller: {file} does not exist; check the path")
-        elif name not in CONTROLLERS:
-            known = [*CONTROLLERS, *plugins.installed(ENTRY_POINT_GROUP)]
-            if name not in known:
-                problems.append(f"{field}.controller: unknown controller {name!r}; {suggest(name, known)}")
-    return problems

@@ -71,7 +71,7 @@ def test_profiles_can_be_varied():
     ("arguments", "words"),
     [
         ({}, "at least one key"),
-        ({"vary": {"control.params.gain": [1, 2]}}, "only a controller of your own"),
+        ({"vary": {"control.params.gain": [1, 2]}}, "no controller of this sweep reads it"),
         ({"vary": {"delay": 2}}, "give a list"),
         ({"vary": {"delay": []}}, "empty"),
         ({"vary": {"delay": [1, "1s"]}}, "the same"),
