@@ -13,6 +13,7 @@ import numpy as np
 
 from grid_sim.recording.breaches import Breaches
 from grid_sim.recording.causes import explained
+from grid_sim.recording.fairness import fairness
 from gridseek_common.devices.kinds import KINDS, by_kind
 from gridseek_common.kernels import Array
 from gridseek_common.messages import NOMINAL
@@ -160,7 +161,7 @@ class Tally:
 
     def _of_der(self, i: int) -> dict[str, Any]:
         sums = self._sums
-        own = {
+        own: dict[str, Any] = {
             "mean_age_s": float(sums["age"][i] / self._steps),
             "max_age_s": float(self._most["age"][i]),
             "steps_by_state": dict(zip(STATES, map(int, sums["states"][:, i]), strict=True)),
@@ -170,6 +171,8 @@ class Tally:
         for name in ("available", "curtailed") if np.ndim(sums["available"]) else ():
             if self._scenario.der[i].curtails and math.isfinite(sums[name][i]):
                 own[f"{name}_kwh"] = round(max(0.0, float(sums[name][i]) / 3600), KWH_DIGITS)
+        if own.get("available_kwh"):
+            own["curtailed_share"] = own["curtailed_kwh"] / own["available_kwh"]
         return own
 
     def metrics(self, ended: bool = True, drivers: Mapping[str, str] | None = None) -> dict[str, Any]:
@@ -185,6 +188,12 @@ class Tally:
         avv, avv_applied = sums["violation"] * np.ones(2) / solved
         settling = self._settling_s + self._unsettled(self._steps)
         tracking = self._scenario.control.tracking_weight * square.mean() if self._scenario.reference else 0.0
+        agents = {
+            der.name: self._of_der(i) for i, der in enumerate(self._scenario.der if self._steps else [])
+        }
+        sunny = [own for own in agents.values() if "curtailed_share" in own]
+        curtailed_kwh = np.array([own["curtailed_kwh"] for own in sunny])
+        available_kwh = np.array([own["available_kwh"] for own in sunny])
         figures = {
             "nrmse": math.sqrt(relative[NOMINAL]),
             "nrmse_applied": math.sqrt(relative.mean()),
@@ -200,15 +209,13 @@ class Tally:
             **{metric: most[name] for name, metric in NETWORKS_OWN.items()},
             "settling_s": np.mean(settling) if settling else math.nan,
             **{name: max(0.0, kwh) for name, kwh in self._energies.items()},
+            **fairness(curtailed_kwh, available_kwh),
             "losses_kwh": sums["losses"] / 3600 if self._solved else math.nan,
             "reactive_kvarh": sums["reactive"] / 3600,
             "cost": tracking + sums["cost"] / steps,
             "mean_dual_spread": sums["dual_spread"] / steps,
             "max_dual_spread": most["dual_spread"],
             "max_lag_s": most["lag"],
-        }
-        agents = {
-            der.name: self._of_der(i) for i, der in enumerate(self._scenario.der if self._steps else [])
         }
         finite = {name: float(value) if math.isfinite(value) else None for name, value in figures.items()}
         counts = {"steps": self._steps, "failed_steps": self._steps - self._solved}

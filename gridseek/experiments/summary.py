@@ -36,6 +36,8 @@ METRICS = {
     "avv_applied": Metric("AVV applied", "pu", ".1e"),
     "outside_share": Metric("outside", "%", ".1f", 100),
     "curtailed_share": Metric("curtailed", "%", ".1f", 100),
+    "worst_customer_share": Metric("worst customer", "%", ".1f", 100),
+    "jain_index": Metric("Jain's index", form=".3f"),
     "past_pu": Metric("past the limits", "pu", ".4f"),
     "lowest_pu": Metric("lowest voltage", "pu", ".4f"),
     "highest_pu": Metric("highest voltage", "pu", ".4f"),
