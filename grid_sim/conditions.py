@@ -13,11 +13,15 @@ from grid_sim.profiles.summary import Summary, date_warnings
 from grid_sim.sessions.cars import cars_of
 from grid_sim.sessions.site import Site
 from grid_sim.tables.source import Source
+from grid_sim.tables.stamps import DAY_S
 from gridseek_common.devices.seam import Der
 from gridseek_common.errors import InputError, collect
 from gridseek_common.kernels import Array
 from gridseek_common.scenario.profiles import Profile, Reference
 from gridseek_common.scenario.schema import Scenario
+
+WEEK_S = 7 * DAY_S  # past this, one generated day stands for weather and seasons that it does not have
+REAL_YEAR = {"load": "a file of measured load", "pv": "a weather file, such as a TMY or PVGIS year"}
 
 
 class Conditions:
@@ -29,9 +33,17 @@ class Conditions:
         backend: Backend,
         problems: list[str],
         uncontrolled: Callable[[], tuple[Array, Array]],
+        pv_growth: float = 1.0,
     ) -> None:
-        """`uncontrolled` gives times through the run, and the head's kW at each without control."""
-        self._uncontrolled = uncontrolled
+        """
+        Args:
+            scenario: Whose profiles are read.
+            backend: Its network.
+            problems: What is wrong is added to these.
+            uncontrolled: Gives times through the run, and the head's kW at each without control.
+            pv_growth: The PV is this many times as large as that for which its sun is stated.
+        """
+        self._uncontrolled, self._pv_growth = uncontrolled, pv_growth
         self.scenario, self._backend, self._problems = scenario, backend, problems
         self.files: dict[str, tuple[Series, Summary]] = {}  # what was read, by the scenario's key
         self.sites: list[Site] = []  # the tables of sessions
@@ -46,11 +58,19 @@ class Conditions:
         self.limits = {key: self._head_kw(spec, f"grid.{key}") for key, spec in limits.items() if spec}
 
     def sun_kw(self, names: Sequence[str], rated_kw: Array) -> Callable[[Array], Array]:
-        sun = self._backend.sun_kw(names, rated_kw)
-        if spec := self.scenario.profiles.pv:
+        spec, factor, stated_kw = self.scenario.profiles.pv, self._pv_growth, rated_kw / self._pv_growth
+        sun = self._backend.sun_kw(names, stated_kw)
+        if spec and spec.from_network:
+            factor *= spec.scale
+            if self._backend.sun is None:
+                self._problems.append(
+                    "profiles.pv.from_network: the network has no PV profile as SimBench's have; "
+                    f"set profiles.pv.file to {REAL_YEAR['pv']}"
+                )
+        elif spec:
             with collect(self._problems):
-                sun = self._series(spec, "pv", "profiles.pv", list(names), rated_kw)
-        return lambda time_s: np.clip(sun.at(time_s), 0, rated_kw)
+                sun = self._series(spec, "pv", "profiles.pv", list(names), stated_kw)
+        return lambda time_s: np.clip(factor * sun.at(time_s), 0, rated_kw)
 
     def cars(self, ders: Sequence[Der]) -> list[Array]:
         profiles = [summary for _, summary in self.files.values()]
@@ -110,13 +130,42 @@ class Conditions:
         plausible_kw: float = 0.0,
     ) -> Series:
         scenario = self.scenario
+        if spec.generated and (scenario.date or scenario.start + scenario.duration > WEEK_S):
+            self._note_generated(role)
         if spec.generated and role == "pv":
             return generated.pv_day(scenario.seed, names, spec.scale * nominal_kw)
         if spec.generated:
             return generated.load_day(scenario.seed, spec.scale * nominal_kw)
         series, summary = read_profile(
-            spec, role, field, names, nominal_kw, scenario.start, scenario.duration, plausible_kw
+            spec,
+            role,
+            field,
+            names,
+            nominal_kw,
+            scenario.start,
+            scenario.duration,
+            plausible_kw,
+            scenario.date,
         )
         self.files[field] = series, summary
         self._note(summary.source, [each for _, each in self.files.values()])
+        self._note_other_day(summary.source)
         return series
+
+    def _note_generated(self, role: Role) -> None:
+        remedy = f"set profiles.{role}.file to {REAL_YEAR[role]}"
+        if role == "pv" and self._backend.sun is not None:
+            remedy += ", or profiles.pv.from_network = true"
+        note = (
+            f"profiles.{role}: one generated day is repeated, whatever the season; for a real year, {remedy}"
+        )
+        self._backend.notes += [note] * (note not in self._backend.notes)
+
+    def _note_other_day(self, source: Source) -> None:
+        """Without a date in the scenario, a file and the network's own profiles each start on their own."""
+        day, own = source.facts.day, self._backend.first_day
+        if day and own and not source.spec.first_day and (day.month, day.day) != (own.month, own.day):
+            self._backend.notes.append(
+                f"{source.path.name} starts on {day.day} {day:%B} and the network's own profiles on {own}, "
+                "but they run as the same day; to align them, give start a date"
+            )

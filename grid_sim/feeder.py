@@ -33,12 +33,15 @@ class Feeder:
     Its `scenario` also has the settings that adopted PV takes over from the network.
     """
 
-    def __init__(self, scenario: Scenario, survey: Survey | None = None, quiet: bool = False) -> None:
+    def __init__(
+        self, scenario: Scenario, survey: Survey | None = None, quiet: bool = False, pv_growth: float = 1.0
+    ) -> None:
         """
         Args:
             scenario: Valid by its schema.
             survey: Of its network, which is then not loaded again.
             quiet: For a second feeder beside a run's own, which has logged what the events do.
+            pv_growth: The factor by which the PV's ratings were scaled. A sun in kW is scaled with them.
         """
         self._problems: list[str] = []
         problems = self._problems
@@ -46,7 +49,8 @@ class Feeder:
         self.backend = backend = (
             kind.surveyed(survey, scenario, problems) if survey else kind(scenario, problems)
         )
-        self.conditions = Conditions(scenario, backend, problems, functools.partial(_free_head_kw, scenario))
+        uncontrolled = functools.partial(_free_head_kw, scenario)
+        self.conditions = Conditions(scenario, backend, problems, uncontrolled, pv_growth)
         self.fleet = Fleet(scenario, self.conditions, problems)
         self.ignored = self._ignored(problems)  # the nodes that are scored, but not steered for
         metered = np.setdiff1d(backend.nodes.metered, self.ignored)

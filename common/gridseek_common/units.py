@@ -7,6 +7,7 @@ import re
 _UNIT_S = {"ms": 1e-3, "s": 1.0, "sec": 1.0, "m": 60.0, "min": 60.0, "h": 3600.0, "d": 86_400.0}
 _NUMBER = r"(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?"
 _TERM = re.compile(rf"({_NUMBER})\s*(ms|sec|min|s|m|h|d)\s*|(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?$")
+_DATED = re.compile(r"(\d{4}-\d\d-\d\d)(?:[ T]+((?:[01]?\d|2[0-3]):[0-5]\d(?::[0-5]\d)?))?")
 
 
 def seconds(value: object) -> float:
@@ -38,6 +39,15 @@ def _parse(text: str) -> float:
             total += int(hours) * 3600 + int(minutes) * 60 + float(secs or 0)
         at = term.end()
     return total if text and at == len(text) else math.nan
+
+
+def split_date(value: object) -> tuple[str | None, object]:
+    """The date and the time of day in "2016-06-21 12:00". A value without a date comes back as it is."""
+    found = _DATED.fullmatch(str(value).strip()) if isinstance(value, str | dt.date) else None
+    try:
+        return (dt.date.fromisoformat(found[1]).isoformat(), found[2] or 0) if found else (None, value)
+    except ValueError:
+        return None, value
 
 
 def clock(time_s: float) -> str:

@@ -2,19 +2,17 @@
 
 from collections.abc import Callable, Sequence
 
-import numpy as np
-
 from grid_sim.profiles.series import Series
 from gridseek_common.kernels import Array
 
 
 class Computed(Series):
-    """Constant `values`, but for the targets `own`, which `function` works out when they are asked for."""
+    """As `rest`, but for the targets `own`, which `function` works out when they are asked for."""
 
     _own: tuple[Sequence[int], Callable[[Array], Array]]
 
-    def __init__(self, values: Array, own: Sequence[int], function: Callable[[Array], Array]) -> None:
-        super().__init__(np.zeros(1), np.ones((1, 1)), np.zeros(len(values), np.intp), values, hold=True)
+    def __init__(self, rest: Series, own: Sequence[int], function: Callable[[Array], Array]) -> None:
+        super().__init__(rest.time_s, rest.values, rest.column, rest.scale, rest.hold)
         object.__setattr__(self, "_own", (own, function))
 
     def at(self, time_s: Array) -> Array:

@@ -12,6 +12,7 @@ The simulator calls `start` once, `rebuild` at the start and after events, `prep
 and then `solve` and `regulate` in every step. `tests/contracts/test_backends.py` holds each back end to this.
 """
 
+import datetime as dt
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -102,6 +103,8 @@ class Survey:
     """Those with supply."""
     loaded: Any = None
     """The network itself, for one call of `Backend.surveyed`."""
+    has_sun: bool = False
+    """Whether `profiles.pv.from_network` works on it."""
 
 
 class Backend(ABC):
@@ -127,6 +130,12 @@ class Backend(ABC):
     """Their values after `regulate`."""
     switches: bool = False
     """Whether `regulate` can move a tap or a capacitor."""
+    waiting: bool = False
+    """Whether, after `regulate`, the timer of a tap or a capacitor is running."""
+    sun: Series | None = None
+    """The network's own PV profile, if it has one: a single target, in kW for each kW of rating."""
+    first_day: dt.date | None = None
+    """The date on which the network's own profiles start, if they have dates."""
     standing: Callable[[Solve], Array] | None = None
     """Set before `start` where DERs replace devices. It gives the powers that the taps settle with."""
 

@@ -36,13 +36,15 @@ def load_profile(
     start_s: float,
     duration_s: float,
     plausible_kw: float = 0.0,
+    date: str | None = None,
 ) -> tuple[Series, list[str]]:
     """kW for each of `names`, and warnings. The run covers `duration_s` from `start_s` after midnight.
 
-    No peak up to `plausible_kw` is too large, however small the nominal power.
+    No peak up to `plausible_kw` is too large, however small the nominal power. `date` is that of the
+    first day, where the scenario has one.
     """
     series, summary = read_profile(
-        spec, role, section_of(role), names, nominal_kw, start_s, duration_s, plausible_kw
+        spec, role, section_of(role), names, nominal_kw, start_s, duration_s, plausible_kw, date
     )
     return series, summary.source.warnings
 
@@ -56,10 +58,11 @@ def read_profile(
     start_s: float,
     duration_s: float,
     plausible_kw: float = 0.0,
+    date: str | None = None,
 ) -> tuple[Series, Summary]:
     """As `load_profile`, with all that was understood. Messages name the keys of the table `section`."""
     nominal_kw = np.asarray(nominal_kw, np.float64)
-    table, line = open_profile(spec, section, names)
+    table, line = open_profile(spec, section, names, date)
     source = table.source
     if not len(names):
         source.warn(f"is not used, since there is no {'PV' if role == 'pv' else role}")

@@ -1,6 +1,6 @@
 """A quantity over time for a set of loads or devices."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,6 +27,10 @@ class Series:
     @classmethod
     def constant(cls, values: NDArray[np.float64]) -> "Series":
         return cls(np.zeros(1), np.ones((1, 1)), np.zeros(len(values), np.intp), values, hold=True)
+
+    def earlier(self, by_s: float) -> "Series":
+        """The same values, this many seconds earlier. One that repeats must move by whole periods."""
+        return self if self.period_s else replace(self, time_s=self.time_s - by_s)
 
     def at(self, time_s: NDArray[np.float64]) -> NDArray[np.float64]:
         """One row a time, one column a target."""

@@ -13,7 +13,7 @@ from grid_sim.profiles.gaps import Samples
 from grid_sim.profiles.series import Series
 from grid_sim.profiles.timeline import Timeline
 from grid_sim.tables.cells import split_unit
-from grid_sim.tables.dates import day_name
+from grid_sim.tables.dates import day_name, same_day
 from grid_sim.tables.source import Source, listing, span
 from grid_sim.tables.stamps import DAY_S
 from grid_sim.tables.table import Table
@@ -104,6 +104,5 @@ def _same_day(summary: Summary, wanted: dt.date) -> dt.date | None:
     """That date if the file holds it, or else that day of a year which it holds."""
     facts = summary.source.facts
     assert facts.day is not None
-    days = [facts.day + dt.timedelta(n) for n in range(min(summary.last_day, 40_000) + 1)]
-    alike = [day for day in days if (day.month, day.day) == (wanted.month, wanted.day)]
-    return wanted if wanted in alike or (alike and facts.typical) else next(iter(alike), None)
+    found = same_day(wanted, facts.day, facts.day + dt.timedelta(min(summary.last_day, 40_000)))
+    return wanted if found and facts.typical else found

@@ -38,6 +38,7 @@ def cars_of(
                 stays[der.name] = _listed(der, scenario)
             else:
                 spec = _keys_of(der, scenario)
+                spec = spec.model_copy(update={"first_day": spec.first_day or scenario.date})
                 by_table[spec.model_dump_json(exclude={"charger", *_SITE_KEYS})].append((der, spec))
     sites: list[Site] = []
     calendar = list(others)  # the first table sets that of the rest, unless a profile does

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from grid_sim.tables.source import quote
-from grid_sim.tables.stamps import DAY_S
+from grid_sim.tables.stamps import COMMON_YEAR, DAY_S
 from grid_sim.tables.table import Table
 from gridseek_common.kernels import Array
 
@@ -45,6 +45,20 @@ def settled(table: Table, readings: Sequence[Dated], column: int) -> Array:
     if one.day == other.day:
         source.facts.day, source.facts.typical = one.day, one.typical
     return one.time_s
+
+
+def same_day(wanted: dt.date, first: dt.date, last: dt.date) -> dt.date | None:
+    """`wanted` if it lies from `first` to `last`, or else the first date there with its month and day."""
+    if first <= wanted <= last:
+        return wanted
+    days = (first + dt.timedelta(n) for n in range((last - first).days + 1))
+    return next((day for day in days if (day.month, day.day) == (wanted.month, wanted.day)), None)
+
+
+def since_new_year_s(date: str) -> float:
+    """From 1 January to this date in a year of 365 days, which is the length of a year that has no dates."""
+    day = dt.date.fromisoformat(date)
+    return DAY_S * ((dt.date(COMMON_YEAR, day.month, 1) - dt.date(COMMON_YEAR, 1, 1)).days + day.day - 1.0)
 
 
 def day_name(day: dt.date, typical: bool) -> str:

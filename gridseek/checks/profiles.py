@@ -13,7 +13,8 @@ def profiles(feeder: Feeder) -> Iterator[str]:
     if "profiles.pv" not in files and any(der.curtails for der in scenario.der):
         adopted = any(der.curtails and der.replaces for der in scenario.der)
         own = "the network's own" if adopted else "rated power throughout"
-        yield "pv: " + ("a generated day" if scenario.profiles.pv else own)
+        spec = scenario.profiles.pv
+        yield "pv: " + (own if not spec else "a generated day" if spec.generated else "the network's own")
     for field, (series, summary) in files.items():
         run_kwh = energy_kwh(series, scenario.start, scenario.start + scenario.duration)
         whole_kwh = energy_kwh(series, summary.begin_s, summary.end_s)

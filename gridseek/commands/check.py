@@ -64,7 +64,7 @@ def _understood(feeder: "Feeder") -> Iterator[tuple[str, list[str]]]:
     )
     yield (
         "run",
-        [f"{clock(scenario.start)} to {clock(end_s)}, {scenario.steps:,} steps, seed {scenario.seed}"],
+        [f"{scenario.period()}, {scenario.steps:,} steps, seed {scenario.seed}"],
     )
     size = f"{Path(scenario.grid.network).name}: {backend.describe()}"
     yield "network", [size, f"head at bus {feeder.nodes.name_some(backend.head)}"]

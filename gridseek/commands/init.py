@@ -7,12 +7,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from gridseek.starter.inline import inline
+from gridseek.starter.inline import inline, start_text
 from gridseek_common.errors import InputError
 from gridseek_common.store.files import write_atomic
 from gridseek_common.system import quote
 from gridseek_common.terminal import options
-from gridseek_common.units import clock
+from gridseek_common.units import clock, split_date
 
 Document = dict[str, Any]
 ROLES = ("load", "pv")
@@ -21,7 +21,7 @@ TEMPLATE = """\
 # A gridseek scenario. `gridseek check FILE` shows what is understood of it, and `gridseek run FILE` runs it.
 # Paths are relative to this file. `gridseek check --schema` describes every key.
 format = 1
-start = "{start}"  # since midnight of the profiles' first day
+start = "{start}"  # since midnight of the profiles' first day; or with a date, as "2016-06-21 12:00"
 duration = "{duration}"  # one control step a second
 
 {grid}{remarks}
@@ -33,7 +33,7 @@ schedule = [  # time, kW
 {schedule}]
 
 [control]
-controller = "learned"  # or two-point, model-based, volt-var, none
+controller = "learned"  # or two-point, model-based, volt-var, volt-var-watt, none
 {ignored}
 # [links.broadcast]  # faults between the coordinator and the agents
 # delay = "2s"
@@ -63,7 +63,8 @@ REMARKS = {
     ("grid", "default_ratings"): "lines that state no rating have no limit",
     ("load", "normalize"): "the shape alone, scaled to each load's own kW in the network",
     ("pv", "normalize"): "the shape alone, scaled to each PV's rating",
-    ("pv", "generated"): 'a seeded day with passing cloud; or file = "sun.csv" and normalize = "peak"',
+    ("pv", "generated"): 'one seeded day with passing cloud; for real seasons, file = "weather.epw"',
+    ("pv", "from_network"): "the mean of the network's own PV profiles",
 }
 
 
@@ -111,6 +112,8 @@ def main(args: argparse.Namespace) -> int:
 
     draft = _draft(args)
     survey = backend_for(network := draft["grid"]["network"]).survey(network)
+    if survey.has_sun and draft["profiles"]["pv"].pop("generated", None):
+        draft["profiles"]["pv"]["from_network"] = True
     given = _adopted(survey.devices, draft, keeps_sun=bool(args.pv_share)) if args.adopt else []
     given += rooftops(survey, args.pv_share) if args.pv_share else []
     sunny = [der["name"] for der in given if der["kind"] == "pv"]
@@ -130,7 +133,10 @@ def main(args: argparse.Namespace) -> int:
     for role, keys in draft["profiles"].items():
         if "file" in keys and keys.get("normalize"):
             print(f"{Path(keys['file']).name}: {REMARKS[role, 'normalize']}")
-    if args.adopt and "pv" in draft["profiles"] and any(der["kind"] == "pv" for der in survey.devices):
+    sun = draft["profiles"].get("pv", {})
+    if "from_network" in sun:
+        remarks.append(f"the sun is {REMARKS['pv', 'from_network']}")
+    elif args.adopt and sun and any(der["kind"] == "pv" for der in survey.devices):
         remarks.append("the adopted PV has the scenario's sun, and not its own shapes")
     for remark in remarks:
         print(_printable(remark))
@@ -170,13 +176,16 @@ def _draft(args: argparse.Namespace) -> Document:
     from gridseek_common.scenario.validation import load_scenario
 
     profiles = {role: {"file": getattr(args, role)} for role in ROLES if getattr(args, role)}
-    draft = {"grid": {"network": args.source}, "profiles": {"pv": {"generated": "day"}} | profiles}
+    draft: Document = {"grid": {"network": args.source}, "profiles": {"pv": {"generated": "day"}} | profiles}
     draft = resolve(draft | ({"sessions": {"file": args.sessions}} if args.sessions else {}), Path())
     tables = ("profiles.load.", "profiles.pv.", *["sessions."] * bool(args.sessions))
     for key, value in options.overrides(args).items():
         if key not in ("start", "duration") and not key.startswith(tables):
             raise InputError(f"--set {key}: init takes {'* and '.join(tables)}*; edit the file after")
         assign(draft, key, value)
+    date, time = split_date(draft.get("start"))
+    if date:
+        draft |= {"date": date, "start": time}
     load_scenario(draft | {"der": [{"name": "any", "kind": "pv", "bus": 0, "s_kva": 1}]})
     return draft
 
@@ -208,7 +217,7 @@ def _text(table: Document, remarks: list[str]) -> str:
 
     grid, profiles = table["grid"], table["profiles"]
     return TEMPLATE.format(
-        start=time(table["start"]),
+        start=start_text(table),
         duration=span(table["duration"]),
         grid=block("[grid]", grid, "grid"),
         remarks="".join(

@@ -36,6 +36,9 @@ _FIGURES = (
     ("Mean settling time", "settling_s", "{:,.1f} s"),
     ("PV available", "available_kwh", "{:,.1f} kWh"),
     ("PV curtailed", "curtailed_kwh", "{:,.1f} kWh"),
+    ("PV curtailed, as a share", "curtailed_share", "{:.1%}"),
+    ("Worst customer's share", "worst_customer_share", "{:.1%}"),
+    ("Jain's index of the shares", "jain_index", "{:.3f}"),
     ("Losses", "losses_kwh", "{:,.1f} kWh"),
     ("Battery throughput", "battery_throughput_kwh", "{:,.1f} kWh"),
     ("Reactive energy", "reactive_kvarh", "{:,.1f} kvarh"),
@@ -172,7 +175,7 @@ def setup(metrics: Metrics, scenario: Scenario) -> Rows:
     return [
         ["Scenario", ""],
         ["Network", PurePath(grid.network).name],
-        ["Time", f"{clock(scenario.start)} to {clock(scenario.start + scenario.duration)}"],
+        ["Time", scenario.period()],
         ["DERs", ", ".join(f"{count:,} {kind}" for kind, count in kinds.items())],
         ["Controller", controllers(metrics, scenario)],
         ["Hardware", _hardware(scenario)],
@@ -192,4 +195,6 @@ def _hardware(scenario: Scenario) -> str:
 def _source(profile: Profile | None, otherwise: str) -> str:
     if profile is None:
         return otherwise
-    return PurePath(profile.file).name if profile.file else "generated"
+    if profile.file:
+        return PurePath(profile.file).name
+    return "generated" if profile.generated else "the network's own"

@@ -17,14 +17,14 @@ from grid_sim.sessions.table import ALL, Sessions, read_sessions
 from grid_sim.tables.source import span
 from grid_sim.tables.stamps import DAY_S
 from gridseek.starter.files import fit_to_files
-from gridseek.starter.inline import inline
+from gridseek.starter.inline import inline, start_text
 from gridseek_common.devices.sessions import SessionFile
 from gridseek_common.errors import InputError
 from gridseek_common.limits import MAX_STEPS
 from gridseek_common.scenario.documents import Document
 from gridseek_common.scenario.profile_file import ProfileFile
 from gridseek_common.scenario.schema import Scenario
-from gridseek_common.units import clock, seconds
+from gridseek_common.units import seconds
 
 MOST_CHARGERS = 100  # or as many as the feeder has loads
 # The usual sizes in kW, each with its power at 6 A. Chargers for direct current have no such limit.
@@ -37,7 +37,7 @@ TEMPLATE = """\
 # A gridseek scenario. `gridseek check FILE` shows what is understood of it, and `gridseek run FILE` runs it.
 # Paths are relative to this file. `gridseek check --schema` describes every key.
 format = 1
-start = "{start}"  # since midnight of the first day
+start = "{start}"  # since midnight of the first day; or with a date, as "2016-06-21 12:00"
 duration = "{duration}"  # one control step a second
 
 # A charger takes the rows of its name from [sessions]. Several that take the same rows share the cars.
@@ -85,7 +85,7 @@ def with_chargers(survey: Survey, draft: Document, given: list[Document]) -> tup
 def _profiles(draft: Document, survey: Survey, sunny: list[str]) -> list[Summary]:
     targets = {"load": survey.loads.names, "pv": sunny}
     return [
-        summarize(*open_profile(ProfileFile(**keys), f"profiles.{role}", names), [])
+        summarize(*open_profile(ProfileFile(**keys), f"profiles.{role}", names, draft.get("date")), [])
         for role, names in targets.items()
         if "file" in (keys := draft["profiles"].get(role, {}))
     ]
@@ -94,6 +94,8 @@ def _profiles(draft: Document, survey: Survey, sunny: list[str]) -> list[Summary
 def _settle(draft: Document, survey: Survey, sunny: list[str]) -> Iterator[str]:
     """Choose the unit, and the busiest day that the profiles cover."""
     keys, profiles = draft["sessions"], _profiles(draft, survey, sunny)
+    if "date" in draft:
+        keys.setdefault("first_day", draft["date"])
     sessions = read_sessions(SessionFile(**keys), "sessions", others=profiles)
     sound, day = sessions.fault == 0, sessions.source.facts.day
     if sessions.unit is None and (usual := np.median(sessions.kwh[sound])) > MOST_CAR_KWH:
@@ -167,7 +169,7 @@ def scenario_text(table: Document) -> str:
     sections = {"sessions": table["sessions"], "grid": table["grid"]}
     sections |= {f"profiles.{role}": keys for role, keys in table["profiles"].items()}
     return TEMPLATE.format(
-        start=clock(table["start"]).removesuffix(":00"),
+        start=start_text(table),
         duration=span(table["duration"]),
         ders="".join(f"    {inline(der)},\n" for der in table["der"]),
         tables="\n".join(

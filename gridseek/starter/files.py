@@ -29,10 +29,11 @@ def fit_to_files(draft: Document, loads: Loads, pv_names: list[str]) -> None:
         "pv": (pv_names, np.ones(len(pv_names))),
     }
     files = {role: keys for role in ROLES if "file" in (keys := draft["profiles"].get(role, {}))}
+    date = draft.get("date")
 
     def read(role: Role, **changes: Any) -> tuple[Any, list[str]]:
         spec = ProfileFile(**files[role] | changes)
-        return load_profile(spec, role, *targets[role], draft["start"], draft["duration"])
+        return load_profile(spec, role, *targets[role], draft["start"], draft["duration"], date=date)
 
     def stands_alone(role: Role) -> bool:
         """Whether the file suits its targets as it is, whatever the PV's rating."""
@@ -53,7 +54,7 @@ def fit_to_files(draft: Document, loads: Loads, pv_names: list[str]) -> None:
     try:
         begin_s, end_s = 0.0, math.inf
         for role, keys in files.items():
-            covered = cover(open_profile(ProfileFile(**keys), f"profiles.{role}", targets[role][0])[1])
+            covered = cover(open_profile(ProfileFile(**keys), f"profiles.{role}", targets[role][0], date)[1])
             begin_s, end_s = max(begin_s, covered[0]), min(end_s, covered[1])
         _choose_time(draft, math.ceil(begin_s), end_s)
         for role, keys in files.items():

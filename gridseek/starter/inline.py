@@ -5,6 +5,8 @@ from typing import Any
 
 import tomli_w
 
+from gridseek_common.units import clock
+
 
 def inline(value: Any) -> str:
     if isinstance(value, dict):
@@ -16,3 +18,9 @@ def inline(value: Any) -> str:
 
 def _key(key: str) -> str:
     return key if re.fullmatch(r"[A-Za-z_]\w*", key, re.ASCII) else inline(key)
+
+
+def start_text(table: dict[str, Any]) -> str:
+    """A scenario's start as people write it, with its date if it has one."""
+    time = clock(table["start"]).removesuffix(":00")
+    return f"{table['date']} {time}" if "date" in table else time

@@ -1,13 +1,12 @@
 """How a scenario names a file of load, PV or reference values, and says how to read it."""
 
-import datetime as dt
 from typing import Annotated, Literal, Self
 from zoneinfo import ZoneInfo
 
 from pydantic import Field, field_validator, model_validator
 
 from gridseek_common.scenario.section import Seconds
-from gridseek_common.scenario.table_file import TableKeys, Text, Texts
+from gridseek_common.scenario.table_file import Date, TableKeys, Text, Texts
 
 
 class ProfileFile(TableKeys):
@@ -47,7 +46,7 @@ class ProfileFile(TableKeys):
     """Whether 01/07/2024 is 1 July (true) or January 7 (false), where the file leaves it open."""
     time_zone: str | None = None
     """The local zone, such as "Europe/Berlin": that of stamps without an offset, and of midnight."""
-    first_day: Text | None = None
+    first_day: Date | None = None
     """The date in the file, such as "2024-07-01", from whose midnight time counts. By default its first."""
     resample: Literal["linear", "hold"] = "linear"
     """Between samples, follow a straight line or hold the last value."""
@@ -62,14 +61,6 @@ class ProfileFile(TableKeys):
     """The decimal mark, where the file leaves it open (1,234)."""
     encoding: str | None = None
     """The encoding of a text file that is not UTF-8, UTF-16 or Windows-1252."""
-
-    @field_validator("first_day")
-    @classmethod
-    def _day_exists(cls, day: str | None) -> str | None:
-        try:
-            return None if day is None else dt.date.fromisoformat(day).isoformat()
-        except ValueError:
-            raise ValueError(f'{day!r} is not a date; write it as "2024-07-01"') from None
 
     @field_validator("step")
     @classmethod

@@ -14,7 +14,7 @@ from pydantic import (
 from gridseek_common.scenario.profile_file import ProfileFile
 from gridseek_common.scenario.section import Seconds, Section
 
-SOURCES = ("file", "generated", "p0_kw", "schedule")
+SOURCES = ("file", "generated", "from_network", "p0_kw", "schedule")
 Power = Annotated[float, Field(ge=-1e9, le=1e9)]
 
 
@@ -30,6 +30,13 @@ class Profile(ProfileFile):
         if sum(getattr(self, key) is not None for key in offered) != 1:
             raise ValueError(f"give exactly one of {', '.join(offered)}")
         return self
+
+
+class Sun(Profile):
+    """A file, a generated day, or the network's own sun."""
+
+    from_network: Literal[True] | None = None
+    """Follow the mean of the network's own PV profiles, as SimBench has them. Adopted PV keeps its own."""
 
 
 class Reference(Profile):
@@ -63,7 +70,7 @@ class Reference(Profile):
 class Profiles(Section):
     load: Profile | None = None
     """Without one, the network's own values or profiles hold."""
-    pv: Profile | None = None
+    pv: Sun | None = None
     """Without one, every PV has its rated power available."""
     within_step: bool = False
     """Let loads and sun move between the three slots of a step."""

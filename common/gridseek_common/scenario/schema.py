@@ -3,7 +3,7 @@
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from gridseek_common.devices.kinds import AnyDer
 from gridseek_common.devices.seam import Der
@@ -23,6 +23,8 @@ from gridseek_common.scenario.hardware import (
 )
 from gridseek_common.scenario.profiles import Profiles, Reference
 from gridseek_common.scenario.section import NonNegative, Positive, Seconds, Section
+from gridseek_common.scenario.table_file import Date
+from gridseek_common.units import clock, seconds, split_date
 
 FORMAT = 1
 
@@ -159,7 +161,9 @@ class Scenario(Section):
     extends: str | None = None
     """A bundled name or a file; this scenario then holds only what differs."""
     start: WholeSeconds = 0.0
-    """Time since midnight of the profiles' first day."""
+    """Time since midnight of the first day; or a date with or without a time, as "2016-06-21 12:00"."""
+    date: Date | None = None
+    """The date of the first day. A date in `start` sets it. Without it, each profile starts on its own."""
     duration: Annotated[WholeSeconds, Field(gt=0)] = 600.0
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
     hardware: Preset | None = None
@@ -179,9 +183,30 @@ class Scenario(Section):
     der: Annotated[list[AnyDer], Field(max_length=MAX_DERS)] = Field(default_factory=list)
     event: list[Event] = Field(default_factory=list)
 
+    @model_validator(mode="before")
+    @classmethod
+    def _date_from_start(cls, table: Any) -> Any:
+        date, time = split_date(table.get("start")) if isinstance(table, dict) else (None, None)
+        return table | {"date": date, "start": time} if date else table
+
+    @field_validator("start", mode="before")
+    @classmethod
+    def _a_time(cls, start: object) -> float:
+        try:
+            return seconds(start)
+        except ValueError:
+            raise ValueError(
+                f'{str(start)!r} is not a time or a local date; write "15:00" or "2016-06-21 15:00"'
+            ) from None
+
     @property
     def steps(self) -> int:
         return int(self.duration)
+
+    def period(self) -> str:
+        """The run's start and end, in words."""
+        date = f"{self.date} " if self.date else ""
+        return f"{date}{clock(self.start)} to {clock(self.start + self.duration)}"
 
     def sample_times(self, starts_s: Array) -> Array:
         """A row for each step: the times at which its loads and sun are taken."""

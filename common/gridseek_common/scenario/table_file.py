@@ -3,7 +3,7 @@
 import datetime as dt
 from typing import Annotated, Literal
 
-from pydantic import BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field
 
 from gridseek_common.scenario.section import Section
 
@@ -15,7 +15,15 @@ def _as_written(value: object) -> object:
     return str(value) if type(value) in (dt.date, int) else value
 
 
+def _a_date(day: str) -> str:
+    try:
+        return dt.date.fromisoformat(day).isoformat()
+    except ValueError:
+        raise ValueError(f'{day!r} is not a date; write it as "2024-07-01"') from None
+
+
 Text = Annotated[str, BeforeValidator(_as_written)]
+Date = Annotated[Text, AfterValidator(_a_date)]
 Texts = Annotated[str | Annotated[list[str], Field(min_length=1)], BeforeValidator(_as_written)]
 RowNumber = Annotated[int, Field(ge=0)]
 

@@ -23,7 +23,7 @@ _HELP = {
         "NAME",
         "two-point, learned, model-based, volt-var, volt-var-watt, none, or file.py:Class",
     ),
-    "start": ("TIME", "as in 15:00"),
+    "start": ("TIME", "as in 15:00, 2016-06-21 or '2016-06-21 15:00'"),
     "duration": ("SPAN", "as in 2h"),
     "seed": ("N", "seeds the noise, the faults and generated profiles"),
     "delay": ("SPAN", "on the broadcast link, as in 2s"),

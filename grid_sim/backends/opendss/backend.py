@@ -23,6 +23,7 @@ from grid_sim.profiles.series import Series
 from grid_sim.solver.load_models import Leg
 from grid_sim.solver.power_flow import Complex
 from grid_sim.solver.unbalanced import UnbalancedFlow
+from grid_sim.tables.dates import since_new_year_s
 from gridseek_common.errors import InputError, collect, suggest
 from gridseek_common.kernels import COMPILED, Array
 from gridseek_common.scenario.schema import Event, Scenario
@@ -65,6 +66,9 @@ class OpenDss(Backend):
         self.branches = [part.name.replace(".", " ", 1) for part in self._rated]
         self._watch = Watch(len(points.labels))
         self._look_up(problems)
+        # The engine's clock is this far ahead of the scenario's: hour 0 of a yearly shape is 1 January.
+        yearly = circuit.shapes.kind == "yearly"
+        self._ahead_s = since_new_year_s(scenario.date) if yearly and scenario.date else 0.0
         if circuit.shapes.timed or self._devices.moving:
             self._engine.run(f"set mode={circuit.shapes.kind} stepsize=1s number=1")
 
@@ -146,11 +150,18 @@ class OpenDss(Backend):
         if not own:
             return super().sun_kw(ders, rated_kw)
         available_kw = functools.partial(self._circuit.adoption.available_kw, list(own.values()))
-        return Computed(rated_kw, list(own), available_kw)
+        return Computed(
+            Series.constant(rated_kw), list(own), lambda time_s: available_kw(time_s + self._ahead_s)
+        )
 
     def start(self, load_kw: Series | None) -> Array:
-        engine, circuit, demand, start_s = self._engine, self._circuit, self._demand, self._scenario.start
-        demand.profile = load_kw
+        engine, circuit, demand, start_s = (
+            self._engine,
+            self._circuit,
+            self._demand,
+            self._scenario.start + self._ahead_s,
+        )
+        demand.profile = load_kw and load_kw.earlier(-self._ahead_s)
         beyond_us = self._devices.beyond_us + ([] if load_kw else demand.beyond_us)
         if demand.shaped and not load_kw:
             demand.ask_power_factors()
@@ -179,8 +190,8 @@ class OpenDss(Backend):
         self._use(self._reference)
         if (base := self._solve_idle(start_s)) is None:
             raise InputError(
-                f"{circuit.model.path}: its power flow at {clock(start_s)} does not converge in OpenDSS, "
-                f"with {demand.at(np.array([start_s])).real.sum():,.0f} kW of load; "
+                f"{circuit.model.path}: its power flow at {clock(self._scenario.start)} does not converge "
+                f"in OpenDSS, with {demand.at(np.array([start_s])).real.sum():,.0f} kW of load; "
                 "check the units of its loads, lines and profiles, and the kV of its transformers"
             )
         self._read()
@@ -258,6 +269,7 @@ class OpenDss(Backend):
         return Fast(UnbalancedFlow(y, self._source, self._live, volts, self._live_legs, v), self._meters)
 
     def rebuild(self, time_s: float) -> Array | None:
+        time_s += self._ahead_s
         # Where the feeder cannot carry its load, it still has matrices without it.
         for share in (1.0, 0.0):
             if (outputs := self._solve_idle(time_s, share)) is not None:
@@ -290,14 +302,14 @@ class OpenDss(Backend):
             self._distrust()
 
     def _distrust(self) -> None:
-        at = clock(self._step[0][0])
+        at = clock(self._step[0][0] - self._ahead_s)
         log.warning("%s: the fast solver does not match OpenDSS here; using OpenDSS, which is slow", at)
         self._distrusted = True
         self._use(self._reference)
 
     def prepare(self, time_s: Array) -> Array:
-        loads = self._demand.at(time_s.ravel()).reshape(*time_s.shape, len(self.loads.names))
-        self._times = time_s
+        self._times = time_s + self._ahead_s
+        loads = self._demand.at(self._times.ravel()).reshape(*time_s.shape, len(self.loads.names))
         self._block = np.zeros((*time_s.shape, loads.shape[2] + len(self._devices.names)), complex)
         self._block[:, :, : loads.shape[2]] = loads
         return (loads[:, -1].real * self._served).sum(axis=1)
@@ -311,6 +323,7 @@ class OpenDss(Backend):
 
     def regulate(self, time_s: float) -> None:
         """The controls see the nominal slot. As in the engine, they look again after each switching."""
+        time_s += self._ahead_s
         if self._watch.due(time_s, self._step[3][2]) and self._solver is not self._reference:
             self._check()
         self._read()
@@ -328,6 +341,7 @@ class OpenDss(Backend):
             if self._solver is self._reference:
                 times, drawn, applied, out = self._step
                 self._reference.once(times[-1], drawn[-1], applied[:, 4:], np.zeros_like(out[2]))
+        self.waiting = self._acting and self._controls.waiting()
         self._devices.move_on(time_s, self._solver.v)
 
     def _record(self) -> None:

@@ -67,6 +67,9 @@ class Bank:
     def position(self) -> int:
         return self.state.steps
 
+    def waiting(self) -> bool:
+        return self.state.due_s < math.inf
+
     def _sample(self, time_s: float, v: Complex) -> None:
         state, settings = self.state, self._set
         volts, amps = self._watched.terminal(v, self._terminal)

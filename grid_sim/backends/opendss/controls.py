@@ -46,6 +46,9 @@ class Controls:
                 moved.append(control.part.name)
         return moved
 
+    def waiting(self) -> bool:
+        return any(control.waiting() for control in self._all)
+
     def snapshot(self) -> dict[str, Any]:
         return self._totals | {control.column: dataclasses.asdict(control.state) for control in self._all}
 

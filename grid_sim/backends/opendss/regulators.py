@@ -78,6 +78,9 @@ class Regulator:
     def position(self) -> int:
         return round((self.state.tap - (self._low + self._high) / 2) / self._step) if self._step else 0
 
+    def waiting(self) -> bool:
+        return min([self.state.due_s, self.state.reverse_due_s, *self.state.further_s]) < math.inf
+
     def _sample(self, time_s: float, v: Complex) -> None:
         state, settings = self.state, self._set
         if not settings["maxtapchange"] or not self._step:

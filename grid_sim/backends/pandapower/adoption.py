@@ -13,7 +13,6 @@ from grid_sim.profiles.series import Series
 from gridseek_common.devices.own_setting import at_power_factor
 from gridseek_common.devices.seam import Der
 from gridseek_common.errors import InputError, collect
-from gridseek_common.kernels import Array
 
 TABLES = ("sgen", "storage")
 
@@ -54,16 +53,16 @@ class Adoption:
             return {"volt_var": [[1.0, float(np.clip(share, -1, 1))]]}
         return at_power_factor(float(row.p_mw), float(row.q_mvar))
 
-    def sun_kw(self, ders: Sequence[str], rated_kw: Array, drives: Mapping[Any, Series]) -> Series:
-        """An adopted sgen has what it would have given."""
+    def sun_kw(self, ders: Sequence[str], rest: Series, drives: Mapping[Any, Series]) -> Series:
+        """An adopted sgen has what it would have given, and each other DER what it has in `rest`."""
         sgen = self._net.sgen
         at = [n for n, name in enumerate(ders) if self._rows.get(name, ("",))[0] == "sgen"]
         if not at:
-            return Series.constant(rated_kw)
+            return rest
         rows = sgen.index.get_indexer([self._rows[ders[n]][1] for n in at])
         own = drives.get(("sgen", "p_mw")) or Series.constant(sgen.p_mw.to_numpy(float))
         kw_per_mw = 1000 * sgen.scaling.to_numpy(float)[rows]
-        return Computed(rated_kw, at, lambda time_s: own.at(time_s)[:, rows] * kw_per_mw)
+        return Computed(rest, at, lambda time_s: own.at(time_s)[:, rows] * kw_per_mw)
 
 
 def adoptable(net: Any) -> Iterator[tuple[int, dict[str, Any]]]:

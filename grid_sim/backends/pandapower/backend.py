@@ -37,7 +37,11 @@ class Pandapower(Backend):
         self._scenario, self._elements = scenario, Elements(scenario, problems, loaded)
         elements, net = self._elements, self._elements.net
         at, labels = elements.position, elements.labels
-        self._drives, self._scaling = Drives(net, scenario, problems), net.load.scaling.astype(float)
+        self._drives, self._scaling = (
+            Drives(net, scenario, problems, elements.notes),
+            net.load.scaling.astype(float),
+        )
+        self.sun, self.first_day = self._drives.sun, self._drives.first_day
         self.notes, self.loads = elements.notes, loads_of(net)
         base_kv = net.bus.vn_kv[elements.buses].tolist()
         self.nodes = Nodes(labels, [0] * len(labels), elements.scored, elements.metered, base_kv)
@@ -113,7 +117,10 @@ class Pandapower(Backend):
         return self._saved_head_kw
 
     def sun_kw(self, ders: Sequence[str], rated_kw: Array) -> Series:
-        return self._adoption.sun_kw(ders, rated_kw, self._drives.series)
+        spec, rest = self._scenario.profiles.pv, Series.constant(rated_kw)
+        if self.sun and spec and spec.from_network:
+            rest = Series(self.sun.time_s, self.sun.values, rest.column, rated_kw)
+        return self._adoption.sun_kw(ders, rest, self._drives.series)
 
     def start(self, load_kw: Series | None) -> Array:
         elements, drives, start_s = self._elements, self._drives, self._scenario.start
@@ -244,6 +251,7 @@ class Pandapower(Backend):
             self.readings[:-1] = self._taps.readings()
             self.rebuild(time_s)
             self._solver.prepare(self._block)
+        self.waiting = self.switches and self._taps.waiting()
 
     def snapshot(self) -> dict[str, Any]:
         state = self._solver.snapshot() if isinstance(self._solver, Fast) else {}

@@ -1,6 +1,7 @@
 """The loads of a pandapower network over time, and whatever else follows the network's own profiles."""
 
 import dataclasses
+import datetime as dt
 import logging
 from typing import Any
 
@@ -9,11 +10,13 @@ from numpy.typing import NDArray
 from pandapower import topology
 
 from grid_sim.backends.pandapower.elements import names_of
-from grid_sim.backends.pandapower.networks import own_profiles
+from grid_sim.backends.pandapower.networks import first_day, own_profiles, own_sun
 from grid_sim.backends.seam import Loads
 from grid_sim.profiles.series import Series
 from grid_sim.profiles.shares import reactive_power
+from grid_sim.tables.dates import same_day
 from grid_sim.tables.source import listing
+from grid_sim.tables.stamps import DAY_S
 from gridseek_common.kernels import Array
 from gridseek_common.scenario.schema import Scenario
 
@@ -33,10 +36,26 @@ def _served(net: Any) -> NDArray[np.bool_]:
     return (net.load.in_service.astype(bool) & net.load.bus.isin(live)).to_numpy()
 
 
-class Drives:
-    """`series` maps a table and a column to its values over time, in MW or Mvar before `scaling`."""
+def _time_of(date: dt.date, first: dt.date, end_s: float, problems: list[str], notes: list[str]) -> float:
+    """When `date` begins, in profiles that last from midnight of `first` until `end_s`."""
+    last = first + dt.timedelta((end_s - 1) // DAY_S)
+    if (found := same_day(date, first, last)) is None:
+        problems.append(
+            f"start: the network's own profiles run from {first} to {last}; choose a day of those"
+        )
+        return 0.0
+    if found != date:
+        notes.append(f"the network's own profiles do not hold {date}, so {found} stands for it")
+    return (found - first).days * DAY_S
 
-    def __init__(self, net: Any, scenario: Scenario, problems: list[str]) -> None:
+
+class Drives:
+    """`series` maps a table and a column to its values over time, in MW or Mvar before `scaling`.
+
+    `sun` and `first_day` are as for a `Backend`.
+    """
+
+    def __init__(self, net: Any, scenario: Scenario, problems: list[str], notes: list[str]) -> None:
         self._net, spec = net, scenario.profiles.load
         self._day_scale = spec.scale if spec and spec.generated else 1.0
         if spec and spec.file:  # the same idle load, in a form to which a column of kW can give power
@@ -44,18 +63,24 @@ class Drives:
         self._p_mw, self._q_mvar = (
             net.load[column].to_numpy(float, copy=True) for column in ("p_mw", "q_mvar")
         )
-        own = own_profiles(net)
+        own, sun = own_profiles(net), own_sun(net)
         end_s = min(
             (2 * s.time_s[-1] - s.time_s[-2] for s in own.values() if len(s.time_s) > 1), default=np.inf
         )
-        if scenario.start + scenario.duration > end_s:
+        self.first_day, passed_s = first_day(net) if end_s < np.inf else None, 0.0
+        if self.first_day and scenario.date:
+            passed_s = _time_of(dt.date.fromisoformat(scenario.date), self.first_day, end_s, problems, notes)
+        if scenario.start + scenario.duration > end_s - passed_s:
+            since = f" from {scenario.date}" if scenario.date else ""
             problems.append(
-                f"duration: the network's own profiles end after {end_s / 86_400:g} days; shorten it"
+                f"duration: the network's own profiles end after {(end_s - passed_s) / DAY_S:g} days{since}; "
+                "shorten it"
             )
+        self.sun = sun and sun.earlier(passed_s)
         self.series = {
             ("load", "p_mw"): Series.constant(self._p_mw),
             ("load", "q_mvar"): Series.constant(self._q_mvar),
-        } | own
+        } | {key: series.earlier(passed_s) for key, series in own.items()}
 
     def follow(self, load_kw: Series) -> None:
         """`load_kw` is what the loads are to draw, so `scaling` is taken out of it."""

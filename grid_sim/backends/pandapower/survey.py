@@ -8,6 +8,7 @@ import numpy as np
 from grid_sim.backends.pandapower.adoption import adoptable
 from grid_sim.backends.pandapower.elements import names_of, runpp
 from grid_sim.backends.pandapower.loads import loads_of
+from grid_sim.backends.pandapower.networks import own_sun
 from grid_sim.backends.seam import Customer, Survey
 from gridseek_common.errors import InputError
 
@@ -33,7 +34,7 @@ def survey(net: Any, notes: list[str]) -> Survey:
     loads, sites = loads_of(net), [key(bus) for bus in _candidates(net, supplied)]
     sized = zip(load_sites, loads.nominal_kw.tolist(), strict=True)
     customers = [Customer(site, kw) for site, kw in sized if site is not None]
-    return Survey(head, sites, loads, devices, load_sites, customers, (net, notes))
+    return Survey(head, sites, loads, devices, load_sites, customers, (net, notes), own_sun(net) is not None)
 
 
 def _supplied(net: Any) -> Any:

@@ -107,6 +107,9 @@ class Taps:
                 tap.due_s, self.operations = time_s + NEXT_S, self.operations + 1
         return self.operations > before
 
+    def waiting(self) -> bool:
+        return any(tap.due_s < math.inf for tap in self._taps.values())
+
     def snapshot(self) -> dict[str, Any]:
         taps = {name: [tap.position, tap.due_s] for name, tap in self._taps.items()}
         return taps | {"operations": self.operations}
