@@ -5,6 +5,7 @@ lie further apart, the loads of each are held until the controls have come to re
 """
 
 import functools
+import itertools
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -13,6 +14,7 @@ from grid_sim.feeder import Feeder
 from gridseek_common.kernels import Array
 from gridseek_common.links.faults import BLOCK
 from gridseek_common.scenario.schema import Scenario
+from gridseek_common.store.columns import HEAD_SLOTS, Columns, Steps, voltage_column
 
 REST_S = 300  # in which regulators in series, each with its own delay, come to rest
 LOOK_S, NEXT_TAP_S = 15, 2  # between two looks at waiting controls, and at moving ones
@@ -60,6 +62,15 @@ class Replay:
                 if np.isnan(solution[1][0]):
                     return
 
+    def recorded(self, time_s: Array) -> Iterator[tuple[Steps, Array]]:
+        """With the DERs left alone, in blocks: what a run would record of the feeder, and each DER's kW."""
+        backend, done = self.feeder.backend, 0
+        flows = ((powers[:, 0], np.append(out, backend.readings)) for powers, out in self.over(time_s, True))
+        while block := list(itertools.islice(flows, BLOCK)):
+            p_kw, rows = map(np.array, zip(*block, strict=True))
+            yield _as_steps(self.feeder, time_s[done : done + len(rows)], rows), p_kw
+            done += len(rows)
+
     def go_to(self, time_s: Array) -> None:
         """Let events happen up to the first of these times, and prepare a row of loads for each."""
         self.feeder.apply_events(time_s[0])
@@ -78,7 +89,7 @@ class Replay:
             backend.regulate(clock_s)
             moved = backend.switches and (backend.readings[self._counts] != before).any()
             clock_s += NEXT_TAP_S if moved else LOOK_S
-            if not backend.switches or clock_s > end_s:
+            if not (moved or backend.waiting) or clock_s > end_s:
                 break
             solution = flow() if moved else solution
         return solution
@@ -107,3 +118,30 @@ class Replay:
             fleet.offer(row + 1, True)
         self._stepped += BLOCK
         return block
+
+
+def _as_steps(feeder: Feeder, time_s: Array, rows: Array) -> Steps:
+    """From outputs and the back end's readings to the columns that a run would record of them."""
+    backend, nodes, conditions = feeder.backend, feeder.nodes, feeder.conditions
+    head_kw, volts, loadings, readings = np.split(rows, [1, 1 + len(nodes.labels), feeder.outputs], axis=1)
+    volts = np.where(volts > 0, volts, np.nan)
+    own = {
+        "time_s": time_s,
+        "power_flow_ok": np.isfinite(head_kw[:, 0]),
+        "lowest_pu": np.fmin.reduce(volts[:, nodes.scored], axis=1, initial=np.nan),
+        "highest_pu": np.fmax.reduce(volts[:, nodes.scored], axis=1, initial=np.nan),
+        **dict.fromkeys(HEAD_SLOTS, head_kw[:, 0]),
+        **{key: each.at(time_s)[:, 0] for key, each in conditions.limits.items()},
+        "p0_ref_kw": conditions.reference.at(time_s)[:, 0],
+    }
+    if backend.branches:
+        own |= {"max_loading_percent": loadings.max(axis=1), "most_loaded_branch": loadings.argmax(axis=1)}
+    layout = {
+        "columns": [*own, *map(voltage_column, nodes.labels), *backend.columns],
+        "buses": nodes.labels,
+        "ders": {},
+        "loaded": backend.branches,
+        "head": backend.head,
+        "sources": np.setdiff1d(np.arange(len(nodes.labels)), nodes.scored).tolist(),
+    }
+    return Steps(np.column_stack([*own.values(), volts, readings]), Columns(layout))

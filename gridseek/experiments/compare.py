@@ -34,19 +34,23 @@ def compared(
     source: Source, fixed: Mapping[str, Any], controllers: Mapping[str, str], setup: Setup
 ) -> Iterator[Outcome]:
     """Run each controller, under its label. The table's `attrs` keep the voltage limits for its figure."""
+    with conduct("compare", cases_of(source, fixed, controllers), setup) as outcome:
+        grid = load_scenario(source, fixed).grid
+        outcome.table.attrs["limits"] = {"lowest_pu": grid.v_min_pu, "highest_pu": grid.v_max_pu}
+        yield outcome
+
+
+def cases_of(source: Source, fixed: Mapping[str, Any], controllers: Mapping[str, str]) -> list[Case]:
+    """A case for each controller, in which it steers every DER. `controllers` has their names by label."""
     if clashes := [key for key in fixed if key.endswith(".controller")]:
         raise InputError(f"--set {clashes[0]}: the comparison sets every DER's controller; use --controllers")
     scenario = load_scenario(source, fixed)
     if own := [der.name for der in scenario.der if der.controller]:
         say(f"note: the controller keys of {', '.join(own)} are replaced, so that all DERs take part")
-    cases = [
+    return [
         Case({"controller": label}, {**fixed, **dict.fromkeys(_KEYS, name)}, source)
         for label, name in controllers.items()
     ]
-    with conduct("compare", cases, setup) as outcome:
-        grid = scenario.grid
-        outcome.table.attrs["limits"] = {"lowest_pu": grid.v_min_pu, "highest_pu": grid.v_max_pu}
-        yield outcome
 
 
 def write_summary(outcome: Outcome) -> pd.DataFrame | None:

@@ -42,6 +42,8 @@ class Task:
     files: dict[str, bytes]
     seed: int
     reading: Reading | None
+    work: Callable[[Scenario], Row] | None = None
+    """What is done with the scenario in the place of a scored run."""
 
 
 def failure(reason: str) -> Row:
@@ -53,7 +55,8 @@ def run_task(task: Task, parent: str | None = None) -> Row:
     with unlogged(), tempfile.TemporaryDirectory(prefix="gridseek-", dir=parent) as scratch:
         try:
             scenario = load_scenario(unbundle(task.files, Path(scratch)), {"seed": task.seed})
-            return _simulate(scenario, task.reading) | {VERSION: __version__}
+            row = task.work(scenario) if task.work else _simulate(scenario, task.reading)
+            return row | {VERSION: __version__}
         except (InputError, RunError) as error:
             return failure(str(error).replace(f"{scratch}/", ""))
         except Exception as error:  # one point must not cost all the others
@@ -70,7 +73,7 @@ def unlogged() -> Iterator[None]:
         _UNLOGGED.reset(token)
 
 
-def _blocks(loop: Loop) -> Iterator[Steps]:
+def blocks(loop: Loop) -> Iterator[Steps]:
     """Run to the end, giving the recorded rows a block at a time."""
     grid = loop.grid
     while grid.running:
@@ -83,7 +86,7 @@ def _simulate(scenario: Scenario, reading: Reading | None) -> Row:
     with LIBRARIES:
         grid, tally = Simulator(scenario), Tally(scenario)
     loop, kept, swing = Loop(grid), [], 0.0
-    for rows in _blocks(loop):
+    for rows in blocks(loop):
         tally.add(rows)
         swing += float(np.square(rows["p0_plus_kw"] - rows["p0_minus_kw"])[rows["power_flow_ok"] > 0].sum())
         if reading:

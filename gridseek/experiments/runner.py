@@ -1,9 +1,10 @@
 """Run an experiment's cases and write its table."""
 
+import functools
 import io
 import logging
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,9 +14,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from gridseek.experiments import cluster, store
-from gridseek.experiments.plan import Case, plan
-from gridseek.experiments.point import VERSION, Row
-from gridseek.experiments.workers import run_locally
+from gridseek.experiments.plan import Case, Point, plan
+from gridseek.experiments.point import VERSION, Row, Task
+from gridseek.experiments.workers import Run, local_workers
 from gridseek.results.export import write_table_csv
 from gridseek_common import __version__
 from gridseek_common.store import folder as files
@@ -62,42 +63,74 @@ class Outcome:
         return int("failed" in counts)
 
 
-@contextmanager
-def conduct(title: str, cases: Sequence[Case], setup: Setup) -> Iterator[Outcome]:
-    """Check every case, run what the folder lacks and write the table. The folder is held meanwhile."""
+@dataclass(frozen=True)
+class Bench:
+    """An experiment's folder, and the workers that make the runs which it lacks."""
+
+    folder: Path
+    setup: Setup
+    journal: store.Journal
+    run: Run
+    dismiss: Callable[[], None]
+    """Ends the workers, once no more rows are needed."""
+
+    def rows(self, tasks: Sequence[Task]) -> list[Row]:
+        """The row of each task, from the folder or else from a worker."""
+        kept, wanted = self.journal.rows, {task.key: task for task in tasks}
+        missing = [task for key, task in wanted.items() if key not in kept]
+        done = len(wanted) - len(missing)
+        if done:
+            say(f"resuming: {done:,} of {len(wanted):,} runs are done")
+            _name_other_versions(self.folder, [kept[key] for key in wanted if key in kept])
+        progress = Progress(len(wanted), done, "run", self.setup.progress and bool(missing))
+        with closing(progress), closing(self.run(missing)) as results:
+            try:
+                progress.update(done)
+                for task, row in results:
+                    self.journal.add(task.key, row)
+                    progress.update(done := done + 1)
+            except BaseException:
+                if not self.setup.temporary:
+                    say(f"{len(kept):,} runs are kept; to go on, repeat with --out {quote(self.folder)}")
+                raise
+        return [kept[task.key] for task in tasks]
+
+
+def checked(cases: Sequence[Case], setup: Setup) -> list[Point]:
+    """Raises for all that is wrong with the folder or with any case, before anything is written."""
     if setup.out:
         store.ensure_usable(Path(setup.out))
     with LIBRARIES:
-        points = plan(cases, setup.seeds)
-    with ExitStack() as held:
-        with ExitStack() as running:
-            client = running.enter_context(cluster.connect(setup.scheduler)) if setup.scheduler else None
-            folder = Path(setup.out) if setup.out else files.fresh_name(Path("results"), title.split()[0])
-            journal = held.enter_context(store.open_journal(folder, title, points))
-            tasks = {point.task.key: point.task for point in points}
-            missing = [task for key, task in tasks.items() if key not in journal.rows]
-            done = len(tasks) - len(missing)
-            if done:
-                say(f"resuming: {done:,} of {len(tasks):,} runs are done")
-                _name_other_versions(folder, [journal.rows[key] for key in tasks if key in journal.rows])
-            progress = running.enter_context(
-                closing(Progress(len(tasks), done, "run", setup.progress and bool(missing)))
-            )
-            results = cluster.run_on_cluster(missing, client) if client else run_locally(missing, setup.jobs)
-            try:
-                progress.update(done)
-                for task, row in running.enter_context(closing(results)):
-                    journal.add(task.key, row)
-                    progress.update(done := done + 1)
-            except BaseException:
-                if not setup.temporary:
-                    say(f"{done:,} runs are kept; to go on, repeat with --out {quote(folder)}")
-                raise
-        rows = [{**point.labels, **journal.rows[point.task.key]} for point in points]
+        return plan(cases, setup.seeds)
+
+
+@contextmanager
+def open_bench(title: str, points: Sequence[Point], setup: Setup) -> Iterator[Bench]:
+    """Hold the folder of the experiment that these points define."""
+    with ExitStack() as held, ExitStack() as working:
+        run: Run
+        if setup.scheduler:
+            client = working.enter_context(cluster.connect(setup.scheduler))
+            run = functools.partial(cluster.run_on_cluster, client=client)
+        else:
+            run = working.enter_context(local_workers(setup.jobs))
+        folder = Path(setup.out) if setup.out else files.fresh_name(Path("results"), title.split()[0])
+        journal = held.enter_context(store.open_journal(folder, title, points))
+        yield Bench(folder, setup, journal, run, working.close)
+
+
+@contextmanager
+def conduct(title: str, cases: Sequence[Case], setup: Setup) -> Iterator[Outcome]:
+    """Check every case, run what the folder lacks and write the table. The folder is held meanwhile."""
+    points = checked(cases, setup)
+    with open_bench(title, points, setup) as bench:
+        made = bench.rows([point.task for point in points])
+        bench.dismiss()
+        rows = [{**point.labels, **row} for point, row in zip(points, made, strict=True)]
         with LIBRARIES:
             table = _tabulate(rows, [label for point in points for label in point.labels])
-            write_table(table, folder / store.TABLE)
-        yield Outcome(folder, table, rows)
+            write_table(table, bench.folder / store.TABLE)
+        yield Outcome(bench.folder, table, rows)
 
 
 def _name_other_versions(folder: Path, kept: Sequence[Row]) -> None:

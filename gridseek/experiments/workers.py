@@ -4,12 +4,14 @@ When a worker dies, loky fails all that its executor has begun. So each worker h
 its death costs only its own task.
 """
 
+import functools
 import os
 import re
 import tempfile
 from collections import Counter, deque
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import contextmanager
 
 from loky import BrokenProcessPool, ProcessPoolExecutor
 
@@ -26,47 +28,60 @@ _ENVIRONMENT = {
     "MKL_NUM_THREADS": "1",
     "VECLIB_MAXIMUM_THREADS": "1",
 }
+Run = Callable[[Sequence[Task]], Generator[tuple[Task, Row], None, None]]
+"""Gives each task with its row, as they finish."""
 
 
-def run_locally(tasks: Sequence[Task], jobs: int | None) -> Generator[tuple[Task, Row], None, None]:
-    """Each task with its row, as they finish. Closing the generator ends the workers.
+@contextmanager
+def local_workers(jobs: int | None) -> Iterator[Run]:
+    """Workers start when they are first needed, and serve one list of tasks after another.
 
     Args:
-        tasks: The runs to make.
-        jobs: How many at a time; None is one a core. With 1 they run in this process.
+        jobs: How many tasks at a time; None is one a core. With 1 they run in this process.
     """
     jobs = jobs or cores()
     if jobs == 1:
-        yield from ((task, run_task(task)) for task in tasks)
+        yield lambda tasks: ((task, run_task(task)) for task in tasks)
         return
-    waiting, deaths = deque(tasks), Counter[str]()
     idle: list[ProcessPoolExecutor] = []
-    busy: dict[Future[Row], tuple[ProcessPoolExecutor, Task]] = {}
     with tempfile.TemporaryDirectory(prefix="gridseek-", ignore_cleanup_errors=True) as scratch:
         try:
-            while waiting or busy:
-                while waiting and len(busy) < jobs:
-                    worker = idle.pop() if idle else _new_worker(scratch)
-                    try:
-                        busy[worker.submit(run_task, waiting[0], scratch)] = worker, waiting[0]
-                    except BrokenProcessPool:  # it died between two tasks
-                        continue
-                    waiting.popleft()
-                for future in wait(busy, WAKE_S, FIRST_COMPLETED).done:
-                    worker, task = busy.pop(future)
-                    if not isinstance(future.exception(), BrokenProcessPool):
-                        idle.append(worker)
-                        yield task, future.result()
-                        continue
-                    worker.shutdown()
-                    deaths[task.key] += 1
-                    if deaths[task.key] < ATTEMPTS:
-                        waiting.appendleft(task)
-                    else:
-                        yield task, _death(future.exception())
+            yield functools.partial(_run, jobs, idle, scratch)
         finally:
-            for worker in [*idle, *(worker for worker, _ in busy.values())]:
+            for worker in idle:
                 worker.shutdown(kill_workers=True)
+
+
+def _run(
+    jobs: int, idle: list[ProcessPoolExecutor], scratch: str, tasks: Sequence[Task]
+) -> Generator[tuple[Task, Row], None, None]:
+    """Closing the generator ends the workers that are busy."""
+    waiting, deaths = deque(tasks), Counter[str]()
+    busy: dict[Future[Row], tuple[ProcessPoolExecutor, Task]] = {}
+    try:
+        while waiting or busy:
+            while waiting and len(busy) < jobs:
+                worker = idle.pop() if idle else _new_worker(scratch)
+                try:
+                    busy[worker.submit(run_task, waiting[0], scratch)] = worker, waiting[0]
+                except BrokenProcessPool:  # it died between two tasks
+                    continue
+                waiting.popleft()
+            for future in wait(busy, WAKE_S, FIRST_COMPLETED).done:
+                worker, task = busy.pop(future)
+                if not isinstance(future.exception(), BrokenProcessPool):
+                    idle.append(worker)
+                    yield task, future.result()
+                    continue
+                worker.shutdown()
+                deaths[task.key] += 1
+                if deaths[task.key] < ATTEMPTS:
+                    waiting.appendleft(task)
+                else:
+                    yield task, _death(future.exception())
+    finally:
+        for worker, _ in busy.values():
+            worker.shutdown(kill_workers=True)
 
 
 def _new_worker(scratch: str) -> ProcessPoolExecutor:

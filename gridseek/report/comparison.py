@@ -1,6 +1,5 @@
 """The run's scenario once more with no DER steered, for the report to compare it with."""
 
-import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,9 +10,7 @@ from grid_sim.replay import Replay, spread_times
 from gridseek_common import plugins
 from gridseek_common.errors import InputError, RunError
 from gridseek_common.kernels import Array
-from gridseek_common.links.faults import BLOCK
 from gridseek_common.scenario.schema import Scenario
-from gridseek_common.store.columns import HEAD_SLOTS, Columns, Steps, voltage_column
 
 EVERY_STEP = 3600  # a run of up to this many steps is repeated whole, unless a library solves each
 SAMPLES, SLOW_SAMPLES = 1440, 120
@@ -46,40 +43,11 @@ def _replayed(feeder: Feeder, steps: int) -> Comparison:
     scenario, slow = feeder.scenario, feeder.backend.slow and feeder.backend.solver != "fast"
     reached = scenario.model_copy(update={"duration": steps})
     times = spread_times(reached, SLOW_SAMPLES if slow else steps if steps <= EVERY_STEP else SAMPLES)
-    flows = (np.append(outputs, feeder.backend.readings) for _, outputs in Replay(feeder).over(times, True))
     exposure, kept, done = Exposure(scenario), [], 0
-    while rows := list(itertools.islice(flows, BLOCK)):
-        batch = _as_steps(feeder, times[done : done + len(rows)], np.array(rows))
+    for batch, _ in Replay(feeder).recorded(times):
         exposure.add(batch, steps / len(times))
         kept.append(batch.several(DRAWN))
-        done += len(rows)
+        done += len(batch)
     series = dict(zip(DRAWN, np.vstack(kept).T, strict=True))
     fails_at_s = float(times[done - 1]) if np.isnan(series["p0_kw"][-1]) else None
     return Comparison(exposure, series, len(times) < steps, fails_at_s)
-
-
-def _as_steps(feeder: Feeder, time_s: Array, rows: Array) -> Steps:
-    """From outputs and the back end's readings to the columns that a run would record of them."""
-    backend, nodes, conditions = feeder.backend, feeder.nodes, feeder.conditions
-    head_kw, volts, loadings, readings = np.split(rows, [1, 1 + len(nodes.labels), feeder.outputs], axis=1)
-    volts = np.where(volts > 0, volts, np.nan)
-    own = {
-        "time_s": time_s,
-        "power_flow_ok": np.isfinite(head_kw[:, 0]),
-        "lowest_pu": np.fmin.reduce(volts[:, nodes.scored], axis=1, initial=np.nan),
-        "highest_pu": np.fmax.reduce(volts[:, nodes.scored], axis=1, initial=np.nan),
-        **dict.fromkeys(HEAD_SLOTS, head_kw[:, 0]),
-        **{key: each.at(time_s)[:, 0] for key, each in conditions.limits.items()},
-        "p0_ref_kw": conditions.reference.at(time_s)[:, 0],
-    }
-    if backend.branches:
-        own |= {"max_loading_percent": loadings.max(axis=1), "most_loaded_branch": loadings.argmax(axis=1)}
-    layout = {
-        "columns": [*own, *map(voltage_column, nodes.labels), *backend.columns],
-        "buses": nodes.labels,
-        "ders": {},
-        "loaded": backend.branches,
-        "head": backend.head,
-        "sources": np.setdiff1d(np.arange(len(nodes.labels)), nodes.scored).tolist(),
-    }
-    return Steps(np.column_stack([*own.values(), volts, readings]), Columns(layout))

@@ -1,19 +1,16 @@
-"""The report's HTML. It is built as a tree, so that no text can become markup."""
+"""The page of a run's report."""
 
-import base64
 from collections.abc import Mapping
-from importlib.resources import files
 from pathlib import PurePath
-from xml.etree.ElementTree import Element, SubElement, tostring
+from xml.etree.ElementTree import Element
 
 from grid_sim.recording.limits import cold_start_s
-from gridseek.report import places, tables, verdict
+from gridseek.report import html, places, tables, verdict
 from gridseek.report.comparison import Comparison
 from gridseek.report.digest import Digest
+from gridseek.report.html import add
 from gridseek.report.periods import periods
 
-POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-PHONE = "(max-width: 600px)"  # as in style.css
 LEADING = {
     "limits": (
         "Limits over time",
@@ -59,72 +56,35 @@ SECTIONS = {
 }
 
 
-def _add(parent: Element, tag: str, text: str = "", kind: str = "", **attributes: str) -> Element:
-    element = SubElement(parent, tag, attributes | ({"class": kind} if kind else {}))
-    element.text = text
-    return element
-
-
-def _table(parent: Element, name: str, rows: tables.Rows, kind: str = "numbers") -> None:
-    if len(rows) > 1:
-        table = _add(_add(parent, "div", kind="table"), "table", kind=kind, id=f"{name}-table")
-        for at, row in enumerate(rows):
-            line = _add(table, "tr")
-            for cell in row:
-                _add(line, "td" if at else "th", cell)
-
-
 def page(digest: Digest, images: Mapping[str, bytes], narrow: Mapping[str, bytes]) -> str:
     """`images` are the figures as PNG, by name. Those of `narrow` take their place on a phone."""
-    html, title = Element("html", lang="en"), digest.folder.resolve().name
-    head = _add(html, "head")
-    _add(head, "meta", charset="utf-8")
-    SubElement(head, "meta", {"http-equiv": "Content-Security-Policy", "content": POLICY})
-    _add(head, "meta", name="viewport", content="width=device-width, initial-scale=1")
-    _add(head, "title", f"{title}: gridseek report")
-    _add(head, "link", rel="icon", href="data:,")
-    _add(head, "style", files(__package__).joinpath("style.css").read_text(encoding="utf-8"))
-    main = _add(_add(html, "body"), "main")
-    _add(main, "h1", title)
+    name = digest.folder.resolve().name
+    root, main = html.skeleton(f"{name}: gridseek report", name)
     _verdict(main, digest)
 
     def sections(listed: Mapping[str, tuple[str, str]]) -> None:
         for name, (heading, caption) in listed.items():
             if name in images:
-                section = _add(main, "section", id=name)
-                _add(section, "h2", heading)
-                _add(section, "p", caption, "caption")
-                _figure(section, images[name], narrow.get(name), f"{heading}. {caption}")
+                section = add(main, "section", id=name)
+                add(section, "h2", heading)
+                add(section, "p", caption, "caption")
+                html.figure(section, images[name], narrow.get(name), f"{heading}. {caption}")
                 if name in TABLES:
                     TABLES[name](section, digest)
 
     sections(LEADING)
-    _whole_run(_add(main, "section", id="whole-run"), digest)
+    _whole_run(add(main, "section", id="whole-run"), digest)
     sections(SECTIONS)
     versions = digest.metrics.get("versions", {})
-    _add(main, "footer", ", ".join(f"{package} {version}" for package, version in versions.items()))
-    return "<!doctype html>\n" + tostring(html, encoding="unicode", method="html")
-
-
-def _figure(section: Element, png: bytes, narrow: bytes | None, words: str) -> None:
-    """On a phone, a figure without a narrow form keeps its size, and is moved sideways."""
-
-    def source(image: bytes) -> str:
-        return "data:image/png;base64," + base64.b64encode(image).decode()
-
-    holder = _add(section, "picture") if narrow else _add(section, "div", kind="wide")
-    if narrow:
-        _add(holder, "source", media=PHONE, srcset=source(narrow))
-    _add(holder, "img", src=source(png), alt=words)
-    if not narrow:
-        _add(section, "p", "Swipe the figure to see the rest.", "caption narrow")
+    add(main, "footer", ", ".join(f"{package} {version}" for package, version in versions.items()))
+    return html.text(root)
 
 
 def _verdict(main: Element, digest: Digest) -> None:
     metrics, scenario, grid = digest.metrics, digest.scenario, digest.scenario.grid
     driven_by = tables.controllers(metrics, scenario)
     loading = f" and {grid.max_loading_percent:g} % loading" if grid.max_loading_percent else ""
-    _add(
+    add(
         main,
         "p",
         f"{PurePath(grid.network).name}, {len(scenario.der):,} DERs, driven by {driven_by}. "
@@ -133,26 +93,26 @@ def _verdict(main: Element, digest: Digest) -> None:
         id="driven",
     )
     level, text = verdict.headline(digest)
-    banner = _add(main, "div", kind=level, id="verdict")
-    _add(banner, "h2", text)
-    status = _add(banner, "p", id="status")
-    _add(status, "strong", metrics["status"]).tail = f" after {digest.steps:,} of {scenario.steps:,} steps"
+    banner = add(main, "div", kind=level, id="verdict")
+    add(banner, "h2", text)
+    status = add(banner, "p", id="status")
+    add(status, "strong", metrics["status"]).tail = f" after {digest.steps:,} of {scenario.steps:,} steps"
     if reason := metrics.get("reason"):
-        _add(status, "span", reason, id="reason")
+        add(status, "span", reason, id="reason")
 
-    columns = _add(main, "div", kind="columns two")
-    answers = _add(columns, "div", kind="answers")
-    _add(answers, "h3", "Did control help?")
+    columns = add(main, "div", kind="columns two")
+    answers = add(columns, "div", kind="answers")
+    add(answers, "h3", "Did control help?")
     answer, sentences = verdict.helped(digest)
-    _add(_add(answers, "p", id="helped"), "strong", answer).tail = " " + " ".join(sentences)
+    add(add(answers, "p", id="helped"), "strong", answer).tail = " " + " ".join(sentences)
     if failures := list(verdict.failures(digest)):
-        _add(answers, "h3", "Where does it fail, and why?")
-        listed = _add(answers, "div", id="failures")
+        add(answers, "h3", "Where does it fail, and why?")
+        listed = add(answers, "div", id="failures")
         for what, why in failures:
-            _add(_add(listed, "p"), "strong", what).tail = f" {why}"
+            add(add(listed, "p"), "strong", what).tail = f" {why}"
     if len(rows := periods(digest)) > 1:
-        _table(figures := _add(columns, "div"), "periods", rows)
-        _add(figures, "p", _about_periods(digest), "caption")
+        html.table(figures := add(columns, "div"), "periods", rows)
+        add(figures, "p", _about_periods(digest), "caption")
 
 
 def _about_periods(digest: Digest) -> str:
@@ -170,33 +130,33 @@ def _about_periods(digest: Digest) -> str:
 
 
 def _place_tables(section: Element, digest: Digest) -> None:
-    columns = _add(section, "div", kind="columns two")
-    _table(buses := _add(columns, "div"), "buses", places.worst_buses(digest))
+    columns = add(section, "div", kind="columns two")
+    html.table(buses := add(columns, "div"), "buses", places.worst_buses(digest))
     if len(buses):
-        _add(buses, "p", "The buses furthest past a limit, or nearest to one.", "caption")
-    _table(branches := _add(columns, "div"), "branches", places.worst_branches(digest))
+        add(buses, "p", "The buses furthest past a limit, or nearest to one.", "caption")
+    html.table(branches := add(columns, "div"), "branches", places.worst_branches(digest))
     if digest.scenario.grid.max_loading_percent is None:
-        _add(branches, "p", "Loading was not recorded; set grid.max_loading_percent for that.", "caption")
+        add(branches, "p", "Loading was not recorded; set grid.max_loading_percent for that.", "caption")
     elif len(branches):
-        _add(branches, "p", "The branches that were the most loaded of all at some time.", "caption")
+        add(branches, "p", "The branches that were the most loaded of all at some time.", "caption")
 
 
 def _curtailment_table(section: Element, digest: Digest) -> None:
-    _table(_add(section, "div", kind="scroll"), "curtailment", tables.curtailment(digest.metrics))
+    html.table(add(section, "div", kind="scroll"), "curtailment", tables.curtailment(digest.metrics))
 
 
 def _whole_run(main: Element, digest: Digest) -> None:
     metrics, scenario = digest.metrics, digest.scenario
-    _add(main, "h2", "The whole run")
-    columns = _add(main, "div", kind="columns")
-    scores = _add(columns, "div")
-    _table(scores, "scores", tables.scores(metrics))
+    add(main, "h2", "The whole run")
+    columns = add(main, "div", kind="columns")
+    scores = add(columns, "div")
+    html.table(scores, "scores", tables.scores(metrics))
     meaning = (
         "Nominal scores the unprobed slot of each step, as the paper does. Applied scores all three slots."
     )
-    _add(scores, "p", meaning, "caption")
-    _table(columns, "figures", tables.figures(metrics))
-    _table(columns, "setup", tables.setup(metrics, scenario), "words")
+    add(scores, "p", meaning, "caption")
+    html.table(columns, "figures", tables.figures(metrics))
+    html.table(columns, "setup", tables.setup(metrics, scenario), "words")
     notes = tables.notes(metrics, scenario)
     if digest.layout.get("partial"):
         kept = f"one step in {digest.every:,}" if digest.every > 1 else "every step"
@@ -207,25 +167,25 @@ def _whole_run(main: Element, digest: Digest) -> None:
     if digest.bin_s > digest.every:
         notes.append(f"In the figures, a line is the mean over {digest.bin_s:,} s and its band is the range.")
     if notes:
-        _add(main, "h2", "Notes")
-        items = _add(main, "ul", id="notes")
+        add(main, "h2", "Notes")
+        items = add(main, "ul", id="notes")
         for note in notes:
-            _add(items, "li", note)
+            add(items, "li", note)
     if len(incidents := tables.incidents(metrics, scenario)) > 1:
-        _add(main, "h2", "Incidents and events")
-        _table(_add(main, "div", kind="scroll"), "incidents", incidents, "words")
+        add(main, "h2", "Incidents and events")
+        html.table(add(main, "div", kind="scroll"), "incidents", incidents, "words")
 
 
 def _link_tables(section: Element, digest: Digest) -> None:
-    _table(section, "links", tables.links(digest.metrics))
-    _table(section, "agents", tables.agents(digest.metrics))
+    html.table(section, "links", tables.links(digest.metrics))
+    html.table(section, "agents", tables.agents(digest.metrics))
     if count := len(digest.metrics.get("agents", {})):
         text = "The last five columns count the steps in each state."
         if count > tables.MOST_AGENTS:
             text += (
                 f" These are the {tables.MOST_AGENTS} worst served of {count:,} agents; metrics.json has all."
             )
-        _add(section, "p", text, "caption")
+        add(section, "p", text, "caption")
 
 
 TABLES = {"profile": _place_tables, "pv": _curtailment_table, "links": _link_tables}  # under these figures
