@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from der_agent.controllers.observation import Constraint, Context, Observation, Signal
     from der_agent.controllers.plugins import Controller
     from gridseek.api import run
-    from gridseek.experiments.api import compare, plot, sweep
+    from gridseek.experiments.api import compare, hosting, plot, sweep
     from gridseek.general import seek
     from gridseek.results.optimum import distance as distance_to_optimum
     from gridseek.results.result import Result, load
@@ -32,6 +32,7 @@ __all__ = [
     "Signal",
     "compare",
     "distance_to_optimum",
+    "hosting",
     "load",
     "plot",
     "run",
@@ -54,6 +55,7 @@ _HOMES = {
     "Signal": "der_agent.controllers.observation",
     "compare": "gridseek.experiments.api",
     "distance_to_optimum": "gridseek.results.optimum:distance",
+    "hosting": "gridseek.experiments.api",
     "load": "gridseek.results.result",
     "plot": "gridseek.experiments.api",
     "run": "gridseek.api",

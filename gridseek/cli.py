@@ -16,6 +16,7 @@ COMMANDS = {
     "sweep": ("gridseek.commands.sweep", "run a scenario over values of its keys"),
     "study": ("gridseek.commands.study", "run a bundled experiment"),
     "compare": ("gridseek.commands.compare", "run one scenario under several controllers"),
+    "hosting": ("gridseek.commands.hosting", "find how much PV a feeder can host under each controller"),
     "grid": ("gridseek.commands.grid", "run the grid simulator alone"),
     "coordinator": ("coordinator.cli", "run the coordinator alone"),
     "agent": ("der_agent.cli", "run one DER's agent alone"),
@@ -35,7 +36,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     commands = parser.add_subparsers(metavar="COMMAND", required=True)
     for name, (module_name, summary) in COMMANDS.items():
         own = commands.add_parser(
-            name, help=summary, description=summary.capitalize() + ".", allow_abbrev=False
+            name, help=summary, description=summary[0].upper() + summary[1:] + ".", allow_abbrev=False
         )
         if argv[:1] == [name]:
             module = importlib.import_module(module_name)

@@ -1,4 +1,4 @@
-"""`gridseek.sweep`, `gridseek.compare` and `gridseek.plot`."""
+"""`gridseek.sweep`, `gridseek.compare`, `gridseek.hosting` and `gridseek.plot`."""
 
 import logging
 import numbers
@@ -15,9 +15,11 @@ from matplotlib.figure import Figure
 
 from gridseek.arguments import KEYS, Arguments
 from gridseek.experiments import compare as comparing
-from gridseek.experiments import figures
+from gridseek.experiments import figures, options
 from gridseek.experiments import sweep as sweeping
-from gridseek.experiments.options import COMPARED_BY_DEFAULT
+from gridseek.experiments.capacity import study
+from gridseek.experiments.capacity.page import write_answer
+from gridseek.experiments.capacity.search import Criteria
 from gridseek.experiments.runner import Outcome, Setup
 from gridseek.experiments.summary import METRICS
 from gridseek.notebook import shown
@@ -82,7 +84,7 @@ def sweep(
 
 def compare(
     scenario: Source = "paper",
-    controllers: Iterable[str | type] | Mapping[str, str | type] = COMPARED_BY_DEFAULT,
+    controllers: Iterable[str | type] | Mapping[str, str | type] = options.COMPARED_BY_DEFAULT,
     *,
     seeds: int = 1,
     out: str | Path | None = None,
@@ -110,17 +112,66 @@ def compare(
         InputError: For bad input in any case, before the first run.
         RunError: If every run failed. Where only some did, their rows say why.
     """
-    if "controller" in fixed:
-        raise InputError("controller: the comparison sets it; name each in controllers=[...]")
     with _prepared(scenario, fixed, Setup(seeds, None, jobs, scheduler, progress), out) as prepared:
         given, source, overrides, setup = prepared
-        labels, values = _levels(controllers, "controllers")
-        if len(set(labels)) < len(labels):
-            raise InputError("controllers: one is named twice; give each once")
-        names = [given.plain(value, KEYS["controller"]) for value in values]
-        named = dict(zip(labels, names, strict=True))
-        with comparing.compared(source, overrides, named, setup) as outcome:
+        with comparing.compared(source, overrides, _named(controllers, given, fixed), setup) as outcome:
             return _table(outcome, comparing.write_summary if out else None)
+
+
+def hosting(
+    scenario: Source,
+    pv_kva: Iterable[float] | None = None,
+    controllers: Iterable[str | type] | Mapping[str, str | type] = options.HOSTED_BY_DEFAULT,
+    days: int = options.DAYS,
+    *,
+    sample_days: int = options.SAMPLE_DAYS,
+    max_outside: float = options.MAX_OUTSIDE,
+    max_curtailed: float = options.MAX_CURTAILED,
+    max_customer: float = options.MAX_CUSTOMER,
+    out: str | Path | None = None,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = False,
+    **fixed: Any,
+) -> pd.DataFrame:
+    """Find the most PV that a feeder can host over a year under each controller, and who is curtailed.
+
+    Args:
+        scenario: As for `run`. All its PV is scaled by one factor, and its reference is left out.
+        pv_kva: The sizes to work out, each as the rating of all PV in kVA. By default they are searched for.
+        controllers: As for `compare`.
+        days: How many days count, from midnight of the day on which the scenario starts.
+        sample_days: How many of them are run in closed loop. With `days` or more, all run in one piece.
+        max_outside: The share of any week's ten-minute means that may be past a limit, from 0 to 1.
+        max_curtailed: The share of all PV energy that may be curtailed.
+        max_customer: The share of any one PV's energy that may be curtailed.
+        out: A folder for the page and the tables. The runs that it already holds are used again.
+        jobs: Runs at a time; one a core by default.
+        scheduler: The address of a Dask scheduler, whose workers then make the runs.
+        progress: Show each size as it is worked out.
+        **fixed: The arguments of `run` that change the scenario, such as `start`, `pv`, `delay` and `set`.
+
+    Returns:
+        A row for each size and controller: `pv_kva`, `controller`, `curtailed_share`, `worst_customer_share`
+            and `outside_share` with their errors, the controller's `capacity_kva`, and more.
+
+    Raises:
+        InputError: For bad input, before the first run.
+        RunError: If a run failed, as when a controller raises an error.
+    """
+    with _prepared(scenario, fixed, Setup(1, None, jobs, scheduler, progress), out) as prepared:
+        given, source, overrides, setup = prepared
+        question = study.Question(
+            _named(controllers, given, fixed),
+            [] if pv_kva is None else _levels(pv_kva, "pv_kva")[1],
+            days,
+            sample_days,
+            Criteria(max_outside, max_curtailed, max_customer),
+        )
+        with study.answered(source, overrides, question, setup) as answer:
+            if out:
+                write_answer(answer)
+            return answer.table
 
 
 def plot(table: pd.DataFrame, kind: str | None = None, metrics: Sequence[str] | str = ()) -> Figure:
@@ -170,6 +221,18 @@ def _prepared(
         )
         folder = str(out or Path(scratch) / "experiment")
         yield given, source, overrides, replace(setup, seeds=int(setup.seeds), out=folder, temporary=not out)
+
+
+def _named(controllers: Any, given: Arguments, fixed: Mapping[str, Any]) -> dict[str, str]:
+    """Each controller as a scenario names it, by its label in the table."""
+    if "controller" in fixed:
+        raise InputError("controller: the comparison sets it; name each in controllers=[...]")
+    labels, values = _levels(controllers, "controllers")
+    if len(set(labels)) < len(labels):
+        raise InputError("controllers: one is named twice; give each once")
+    return {
+        label: given.plain(value, KEYS["controller"]) for label, value in zip(labels, values, strict=True)
+    }
 
 
 def _levels(stated: Any, option: str) -> tuple[list[str], list[Any]]:

@@ -6,10 +6,18 @@ from gridseek_common.errors import InputError
 from gridseek_common.terminal import options
 
 COMPARED_BY_DEFAULT = ("none", "volt-var", "two-point", "model-based", "learned")
+# The defaults of a hosting study. The share outside is that of EN 50160; the other criteria are ours.
+HOSTED_BY_DEFAULT = ("none", "volt-var", "volt-var-watt", "learned")
+DAYS, SAMPLE_DAYS = 365, 6
+MAX_OUTSIDE, MAX_CURTAILED, MAX_CUSTOMER = 0.05, 0.05, 0.15
 
 
 def add_results(parser: argparse.ArgumentParser, seeds: str) -> None:
     parser.add_argument("--seeds", type=options.count, metavar="N", help=f"runs of each case ({seeds})")
+    add_out(parser)
+
+
+def add_out(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--out", metavar="DIR", help="the folder to write, or to resume (a new one under results/)"
     )

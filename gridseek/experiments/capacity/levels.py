@@ -1,0 +1,176 @@
+"""Sizes of PV under controllers: the runs that each needs, and what follows from them."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from grid_sim.recording.fairness import fairness, shares
+from grid_sim.recording.limits import LIMITS
+from gridseek.experiments.capacity import runs
+from gridseek.experiments.capacity.estimate import Estimate, counted, estimated
+from gridseek.experiments.capacity.runs import INTERVAL_S, PER_DAY, Means
+from gridseek.experiments.capacity.sample import Hours, sample
+from gridseek.experiments.point import Row, Task
+from gridseek.experiments.runner import Bench
+from gridseek_common.errors import RunError
+from gridseek_common.scenario.control import needs
+from gridseek_common.scenario.schema import Scenario
+
+NONE = "none"
+WARM_UP = 3  # intervals
+SMALL_STORAGE = (
+    0.02  # of the sunniest day's energy: the charge of larger batteries is worth running a day for
+)
+UNCARRIED = 0.2  # of its capacity: what a battery that was full at dusk still has too much in the morning
+WEEK = 7
+COLUMNS: Row = {
+    **dict.fromkeys(("curtailed_share", "outside_share", "worst_customer_share", "worst_week_share"), np.nan),
+    **dict.fromkeys(("curtailed_error", "outside_error", "worst_customer_error", "worst_week_error"), np.nan),
+    **dict.fromkeys(("jain_index", "price_of_fairness", "available_kwh", "curtailed_kwh"), np.nan),
+    **dict.fromkeys(("worst_customer", "limit", "where"), ""),
+    **{"customer_shares": {}, "customer_errors": {}, "days_run": 0, "status": "completed", "reason": ""},
+}
+"""Of a level in the table, in their order, each with its value where it is not known."""
+
+
+class Contender(NamedTuple):
+    """A controller in the study."""
+
+    name: str
+    """As a scenario names it."""
+    task: Task
+    """With the scenario in which it steers every DER."""
+
+
+@dataclass(frozen=True)
+class Level:
+    """One size of PV under one controller."""
+
+    screened: Means
+    estimate: Estimate
+    places: Mapping[str, str]
+    sampled: list[int]
+    """The days that were run in closed loop."""
+
+
+class Levels:
+    """Works levels out on a bench. Each size of PV is screened once, for all controllers."""
+
+    def __init__(self, bench: Bench, scenario: Scenario, left_alone: Task, sample_days: int) -> None:
+        """`scenario` lasts the whole days of the study, and `left_alone` holds it under `none`."""
+        self._bench, self._scenario, self._left_alone = bench, scenario, left_alone
+        self._days, self._sample_days = scenario.steps // (PER_DAY * INTERVAL_S), sample_days
+        self._storage_kwh = sum(store.capacity_kwh for der in scenario.der if (store := der.storage()))
+        self._screened: dict[float, Means | str] = {}
+
+    def at(self, wanted: Sequence[tuple[Contender, float]]) -> list[Level | str]:
+        """Each controller at its kVA; or else when and how the power flow failed."""
+        new = sorted({kva for _, kva in wanted} - self._screened.keys())
+        screenings = [_task(self._left_alone, runs.screen, pv_kva=kva) for kva in new]
+        self._screened |= zip(new, map(_means, self._bench.rows(screenings)), strict=True)
+
+        needed = [self._tasks(contender, kva) for contender, kva in wanted]
+        rows = iter(self._bench.rows([task for tasks in needed for task in tasks]))
+        results = [[_means(next(rows)) for _ in tasks] for tasks in needed]
+        return [self._level(*pair, own) for pair, own in zip(wanted, results, strict=True)]
+
+    def _tasks(self, contender: Contender, kva: float) -> list[Task]:
+        screened, start_s = self._screened[kva], self._scenario.start
+        if isinstance(screened, str) or contender.name == NONE:
+            return []
+        if self._days <= self._sample_days:
+            stretches = [(0, 0, self._days * PER_DAY)]
+        else:
+            lead = WARM_UP + PER_DAY * (self._uncarried_kwh(contender, screened) is None)
+            stretches = [(max(0, first - lead), first, end) for first, end in self._hours(screened)]
+        return [
+            _task(
+                contender.task,
+                runs.run,
+                pv_kva=kva,
+                start_s=start_s + INTERVAL_S * begin,
+                scored_s=start_s + INTERVAL_S * first,
+                end_s=start_s + INTERVAL_S * end,
+                daily=self._days <= self._sample_days,
+            )
+            for begin, first, end in stretches
+        ]
+
+    def _hours(self, screened: Means) -> list[Hours]:
+        return sample(screened, self._sample_days)
+
+    def _uncarried_kwh(self, contender: Contender, screened: Means) -> float | None:
+        """By how much the charge may be wrong when a day is run alone. None if the day before is run too."""
+        if not needs(contender.name).broadcasts:  # the droops leave batteries at rest
+            return 0.0
+        if self._storage_kwh > SMALL_STORAGE * screened.sun_kwh.reshape(-1, PER_DAY).sum(axis=1).max():
+            return None
+        return UNCARRIED * self._storage_kwh
+
+    def _level(self, contender: Contender, kva: float, results: list[Means | str]) -> Level | str:
+        screened = self._screened[kva]
+        if isinstance(screened, str):
+            return screened
+        if failures := [result for result in results if isinstance(result, str)]:
+            return failures[0]
+        ran = [result for result in results if isinstance(result, Means)]
+        if not ran:
+            return Level(screened, counted(screened, screened=True), screened.places, [])
+        if self._days <= self._sample_days:
+            return Level(screened, counted(ran[0], screened=False), ran[0].places, list(range(self._days)))
+        hours, uncarried_kwh = self._hours(screened), self._uncarried_kwh(contender, screened) or 0.0
+        by_time_outside = sorted(ran, key=lambda run: run.outside.sum())
+        places = {limit: place for run in by_time_outside for limit, place in run.places.items()}
+        estimate = estimated(screened, kva, hours, ran, uncarried_kwh)
+        return Level(screened, estimate, places, [each.day for each in hours])
+
+
+def _task(base: Task, work: Any, **arguments: Any) -> Task:
+    key = "/".join([base.key, work.__name__, *map(repr, arguments.values())])
+    return replace(base, key=key, work=functools.partial(work, **arguments))
+
+
+def _means(row: Row) -> Means | str:
+    if row["status"] == "failed":
+        raise RunError(f"a run failed: {row['reason']}")
+    return Means.of(row) if row["status"] == "completed" else str(row["reason"])
+
+
+def columns(level: Level | str, customers: Sequence[str]) -> Row:
+    """A level's part of the table, or that of one whose power flow failed. `customers` name the PV."""
+    if isinstance(level, str):
+        return COLUMNS | {"status": "collapsed", "reason": level}
+    screened, outside = level.screened, level.estimate.outside
+    days, available_kwh = np.arange(len(outside.values)), screened.available_kwh
+    curtailed_kwh, errors_kwh = level.estimate.curtailed_kwh.total(days)
+    each, errors = shares(curtailed_kwh[:-1], available_kwh), shares(errors_kwh[:-1], available_kwh)
+    worst = int(np.nanargmax(each))
+
+    intervals, errors_outside = outside.total(days)
+    week = max(
+        np.lib.stride_tricks.sliding_window_view(days, min(WEEK, len(days))),
+        key=lambda week: outside.values[week, -1].sum(),
+    )
+    in_week, errors_in_week = outside.total(week)
+    limit = list(LIMITS)[outside.values[week, :-1].sum(axis=0).argmax()] if in_week[-1] else None
+    return {
+        **COLUMNS,
+        **fairness(curtailed_kwh[:-1], available_kwh),
+        "curtailed_error": errors_kwh[-1] / available_kwh.sum(),
+        "worst_customer_error": errors[worst],
+        "worst_customer": customers[worst] if each[worst] else "",
+        "outside_share": intervals[-1] / (len(days) * PER_DAY),
+        "outside_error": errors_outside[-1] / (len(days) * PER_DAY),
+        "worst_week_share": in_week[-1] / (len(week) * PER_DAY),
+        "worst_week_error": errors_in_week[-1] / (len(week) * PER_DAY),
+        "limit": LIMITS[limit].key if limit else "",
+        "where": level.places.get(limit, "head" if limit in ("export", "import") else "") if limit else "",
+        "available_kwh": available_kwh.sum(),
+        "curtailed_kwh": curtailed_kwh[-1],
+        "days_run": len(level.sampled),
+        "customer_shares": dict(zip(customers, each.tolist(), strict=True)),
+        "customer_errors": dict(zip(customers, errors.tolist(), strict=True)),
+    }
