@@ -2,12 +2,11 @@
 
 import functools
 from collections.abc import Sequence
-from itertools import accumulate
 
 import numpy as np
 
 from grid_sim.profiles.series import Series
-from gridseek_common.kernels import Array
+from gridseek_common.kernels import COMPILED, Array, kernel
 from gridseek_common.links.faults import stream
 
 DAY_S = 86_400
@@ -18,9 +17,16 @@ DEMAND = (0.72, 0.62, 0.64, 0.80, 0.90, 0.98, 1.08, 1.20, 1.30, 1.28, 1.18, 0.98
 SUNRISE_H, SUNSET_H = 6.0, 19.0
 
 
+@kernel
+def _follow(values: Array, keep: float, last: float) -> None:
+    for n in range(len(values)):
+        last = values[n] = keep * last + values[n]
+
+
 def _lag(inputs: Array, keep: float, before: float) -> Array:
-    """y[n] = keep * y[n - 1] + inputs[n]. Importing scipy.signal for this would take longer than the loop."""
-    return np.array(list(accumulate(inputs.tolist(), lambda y, x: keep * y + x, initial=before))[1:])
+    """y[n] = keep * y[n - 1] + inputs[n]. It is compiled, as each new seed asks for 200,000 values."""
+    COMPILED.function(_follow)(values := inputs.copy(), keep, before)
+    return values
 
 
 def _wander(rng: np.random.Generator, size: int, memory: float) -> Array:
