@@ -3,7 +3,7 @@
 import logging
 import math
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -117,7 +117,18 @@ class Simulator:
         self._sense = bound(meters.read, self._sensors.form, self._measured[:0], *reading, like=(0, False))
         recording = row.Sheet.of(self.feeder), terminals, fleet.recorded, self._out, self.rows
         self._record = bound(row.record, *recording, like=(0, False, 0.0))
-        self._first_other = int(recording[0].first_columns[-1])
+        first = int(recording[0].first_columns[-1])
+        self._limit_columns = slice(first, middle := first + len(self._limits.columns))
+        self._backend_columns = slice(middle, middle + len(self.feeder.backend.columns))
+
+    def hand_over(self, ders: Sequence[int]) -> None:
+        """Somebody else will write these DERs' setpoints, so their agents are only to listen.
+
+        All other agents are told what they would be told in a run of the scenario.
+        """
+        for i in ders:
+            self.agent_configs[i] = self.agent_configs[i].model_copy(update={"controller": "none"})
+            self._terminals["inverter"][i].keeps_duals = False
 
     @property
     def time_s(self) -> float:
@@ -148,9 +159,8 @@ class Simulator:
         self._record(at, solved, lag_s)
         if self._limits.columns:
             values = np.hstack([values, self._limits.loadings(values[:, 0], self._limits_kw[at])])
-        if self._limits.columns or backend.columns:
-            others = *self._limits_kw[at], *backend.readings
-            self.rows[at, self._first_other : self._first_other + len(others)] = others
+            self.rows[at, self._limit_columns] = self._limits_kw[at]
+        self.rows[at, self._backend_columns] = backend.readings
         reference_kw = self._references_kw[at]
         self.step += 1
         if (self.time_s >= self._next_event_s and self._apply_events()) or at == BLOCK - 1:

@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from gridseek.general import seek
     from gridseek.results.optimum import distance as distance_to_optimum
     from gridseek.results.result import Result, load
+    from gridseek.simulation import Simulation
+    from gridseek.views import Observations, Truth
     from gridseek_common.devices.seam import Der, Offer, Physics
     from gridseek_common.errors import InputError, RunError
 
@@ -25,11 +27,14 @@ __all__ = [
     "Der",
     "InputError",
     "Observation",
+    "Observations",
     "Offer",
     "Physics",
     "Result",
     "RunError",
     "Signal",
+    "Simulation",
+    "Truth",
     "compare",
     "distance_to_optimum",
     "hosting",
@@ -48,11 +53,14 @@ _HOMES = {
     "Der": "gridseek_common.devices.seam",
     "InputError": "gridseek_common.errors",
     "Observation": "der_agent.controllers.observation",
+    "Observations": "gridseek.views",
     "Offer": "gridseek_common.devices.seam",
     "Physics": "gridseek_common.devices.seam",
     "Result": "gridseek.results.result",
     "RunError": "gridseek_common.errors",
     "Signal": "der_agent.controllers.observation",
+    "Simulation": "gridseek.simulation",
+    "Truth": "gridseek.views",
     "compare": "gridseek.experiments.api",
     "distance_to_optimum": "gridseek.results.optimum:distance",
     "hosting": "gridseek.experiments.api",

@@ -125,7 +125,7 @@ class Observer:
     def __init__(self, configs: Sequence[AgentConfig], inbox: Inbox) -> None:
         self._inbox, self._start_s, self._kinds = inbox, configs[0].start_s, configs[0].constraints
         self._contexts = list(map(_context, configs))
-        self._layout, self._columns = 0.0, _named(self._kinds, range(configs[0].width))
+        self._layout, self._columns = 0.0, constraints_of(self._kinds, range(configs[0].width))
         self._first_columns = self._columns
 
     def look(self, n: int, i: int) -> Observation:
@@ -157,7 +157,10 @@ class Observer:
         news, place, measured = self._inbox.news, status.place, int(status.measured)
         head, past = news["head"][place], history[measured % len(history)]
         if head.layout and head.layout != self._layout:
-            self._layout, self._columns = head.layout, _named(self._kinds, news["ids"][place].tolist())
+            self._layout, self._columns = (
+                head.layout,
+                constraints_of(self._kinds, news["ids"][place].tolist()),
+            )
         known = past.step == measured
         return Signal(
             time_s=self._start_s + measured,
@@ -178,7 +181,7 @@ def _context(config: AgentConfig) -> Context:
     return Context(**{key: getattr(config, key) for key in told.split()} | costs)
 
 
-def _named(kinds: Constraints, ids: Sequence[float]) -> tuple[Constraint, ...]:
+def constraints_of(kinds: Constraints, ids: Sequence[float]) -> tuple[Constraint, ...]:
     def one(number: int) -> Constraint:
         for kind, count in (
             ("lower_voltage", kinds.nodes),
