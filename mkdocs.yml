@@ -50,6 +50,8 @@ nav:
       - own-feeder.md
       - own-controller.md
       - python.md
+      - simulation.md
+      - environments.md
   - Models:
       - method.md
       - controllers.md

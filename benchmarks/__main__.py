@@ -6,7 +6,7 @@ from pathlib import Path
 
 import psutil
 
-from benchmarks import quality, reading, releases, speed, starter, unbalanced
+from benchmarks import quality, reading, releases, speed, starter, stepping, unbalanced
 from gridseek_common.terminal.options import count
 
 PARTS = {
@@ -14,6 +14,7 @@ PARTS = {
     for part in (
         *(speed.processes, speed.embedded, speed.scale, speed.growth, speed.start, speed.realtime),
         *(releases.released, reading.reading, starter.init, unbalanced.opendss, unbalanced.rooftops),
+        stepping.stepping,
         *(quality.day, quality.controllers, quality.fleets),
     )
 }
@@ -27,7 +28,7 @@ def hardware() -> str:
         f"{psutil.virtual_memory().total / 2**30:.0f} GiB",
         f"{platform.system()}, Python {platform.python_version()}",
     ]
-    for package in ("pyzmq", "numba", "pandapower", "helics", "mosaik"):
+    for package in ("pyzmq", "numba", "pandapower", "helics", "mosaik", "grid2op", "lightsim2grid"):
         try:
             words.append(f"{package} {version(package)}")
         except PackageNotFoundError:

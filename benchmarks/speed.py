@@ -78,7 +78,7 @@ def embedded(rounds: int) -> None:
 
     net, _ = load_network("ieee37")
     pandapower.create_sgens(net, net.bus.index[-10:], p_mw=0.0)
-    pandapower.runpp(net)
+    pandapower.runpp(net, lightsim2grid=False)  # which it would take by itself, where that is installed
     gridseek.run(duration=10)
     gridseek.run(duration=10, controller="learned")
 
@@ -87,7 +87,7 @@ def embedded(rounds: int) -> None:
         for setpoints in np.random.default_rng(0).normal(0, 0.03, (300, 10)):
             net.sgen["p_mw"] = setpoints
             began = time.perf_counter()
-            pandapower.runpp(net, recycle={"bus_pq": True, "trafo": False, "gen": False})
+            pandapower.runpp(net, lightsim2grid=False, recycle={"bus_pq": True, "trafo": False, "gen": False})
             seconds.append(time.perf_counter() - began)
         return 259_200 * median(seconds)
 

@@ -29,6 +29,7 @@ DATA_FILE = re.compile(r".*\.(csv|json|dss|txt|xlsx)", re.IGNORECASE)
 COLUMN = re.compile(r"v_[\w.]+_pu|column_\d+")  # named after the reader's own nodes or data
 # Names from the reader's files, from other programs, and from the equations.
 FOREIGN = {"E1", "PT15M", "cumulative", "pv_pu", "start_h", "mv_oberrhein", "c_p", "c_q"}
+FOREIGN.add("gridseek/Feeder-v0")  # Gymnasium's name for the environment, and no path
 FOREIGN |= {f"ZMQ_{option.name}" for option in zmq.SocketOption} | {f"{name}()" for name in dir(builtins)}
 
 

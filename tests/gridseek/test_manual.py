@@ -13,10 +13,12 @@ import pytest
 import yaml
 
 import gridseek
+import gridseek.envs
 from gridseek_common.devices.kinds import KINDS
 from gridseek_common.devices.sessions import SessionFile
 
 ROOT = Path(__file__).resolve().parents[2]
+PUBLIC = {name: getattr(home, name) for home in (gridseek, gridseek.envs) for name in home.__all__}
 CHEAPER = {
     'duration="24h"': 'duration="5min"',
     "seeds=2": "jobs=1",
@@ -47,7 +49,7 @@ def test_the_tutorial_runs_and_shows_its_results(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize("name", ["python.md", "own-controller.md"])
+@pytest.mark.parametrize("name", ["python.md", "simulation.md", "environments.md", "own-controller.md"])
 def test_the_python_of_a_page_runs(name):
     exec("\n".join(re.findall(r"```python\n(.*?)```", page(name), re.S)), names := {"__name__": "__main__"})
     assert names["result"].status == "completed"
@@ -55,7 +57,7 @@ def test_the_python_of_a_page_runs(name):
 
 def test_the_reference_has_every_public_name():
     listed = {line.rpartition(".")[2] for line in re.findall(r"^::: (.*)", page("api.md"), re.M)}
-    assert listed == {getattr(gridseek, name).__name__ for name in gridseek.__all__}
+    assert listed == {public.__name__ for public in PUBLIC.values()}
 
 
 def undescribed(function, *texts):
@@ -65,9 +67,9 @@ def undescribed(function, *texts):
     return [f"{function.__qualname__}: {name}" for name in names if not re.search(rf"\b{name}: ", text)]
 
 
-@pytest.mark.parametrize("name", sorted(gridseek.__all__))
+@pytest.mark.parametrize("name", sorted(PUBLIC))
 def test_a_public_name_describes_its_arguments(name):
-    public = getattr(gridseek, name)
+    public = PUBLIC[name]
     if inspect.isfunction(public):
         assert undescribed(public) == []
         return

@@ -4,7 +4,7 @@ import re
 import tomllib
 from pathlib import Path
 
-EXTRAS = ("optimum", "dask", "simbench", "opendss")
+EXTRAS = ("optimum", "dask", "simbench", "opendss", "rl")
 
 
 def lower_bounds():

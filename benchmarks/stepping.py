@@ -1,0 +1,98 @@
+"""A `Simulation` in a user's loop, against grid2op with lightsim2grid, and against a run of `learned`."""
+
+import itertools
+import time
+from collections.abc import Callable
+from functools import partial
+from importlib.util import find_spec
+from statistics import mean, median
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import gridseek
+from benchmarks.speed import interleaved
+from benchmarks.tools import table
+from gridseek.experiments.studies.hard_cases import fleet
+
+BUSES, RESETS, STEPS, THEIR_STEPS = 118, 3, 2000, 100
+# Those of 118 substations that come with grid2op. A reset reads the time series of one episode.
+THEIRS = ("l2rpn_wcci_2022_dev", "l2rpn_idf_2023", "rte_case118_example")
+_seeds = itertools.count(1)  # no seed comes twice, so no generated day is found in a cache
+
+
+class Times(NamedTuple):
+    step_s: float
+    reset_s: float
+
+
+def _reset_s(reset: Callable[..., object]) -> float:
+    seconds = []
+    for seed in itertools.islice(_seeds, RESETS):
+        began = time.perf_counter()
+        reset(seed=seed)
+        seconds.append(time.perf_counter() - began)
+    return median(seconds)
+
+
+def _ours(simulation: gridseek.Simulation) -> Times:
+    """The setpoints change in every step, so that the power flow has work to do."""
+    reset_s = _reset_s(simulation.reset)
+    ratings = np.array([der.s_kva for der in simulation.scenario.der])
+    setpoints = np.random.default_rng(0).normal(0, 0.1, (STEPS, len(ratings), 2)) * ratings[:, None]
+    began = time.perf_counter()
+    for each in setpoints:
+        simulation.step(each)
+    return Times((time.perf_counter() - began) / STEPS, reset_s)
+
+
+def _theirs(env: Any) -> Times:
+    """Their cheapest action, which is to do nothing. A step that ends in a blackout is not counted."""
+    reset_s, nothing, seconds = _reset_s(env.reset), env.action_space(), []
+    while len(seconds) < THEIR_STEPS:
+        began = time.perf_counter()
+        _, _, ended, _ = env.step(nothing)
+        if ended:
+            env.reset()
+        else:
+            seconds.append(time.perf_counter() - began)
+    return Times(mean(seconds), reset_s)
+
+
+def _learned(ders: int) -> Times:
+    return Times(1 / gridseek.run(fleet(ders, BUSES, f"{STEPS}s")).metrics["steps_per_s"], np.nan)
+
+
+def _their_variants() -> dict[str, Callable[[], Times]]:
+    if not (find_spec("grid2op") and find_spec("lightsim2grid")):
+        print("grid2op is left out; the `peers` extra installs it.\n")
+        return {}
+    import grid2op
+    from lightsim2grid import LightSimBackend
+
+    envs = {name: grid2op.make(name, test=True, backend=LightSimBackend()) for name in THEIRS}
+    return {
+        f"grid2op, `{name}`, episodes of {env.max_episode_duration():,} steps": partial(_theirs, env)
+        for name, env in envs.items()
+    }
+
+
+def stepping(rounds: int) -> None:
+    """A Simulation on 118 buses, against grid2op with lightsim2grid on 118 substations."""
+    few, many = (gridseek.Simulation(fleet(ders, BUSES, "1h")) for ders in (10, 100))
+    variants = {
+        "`Simulation`, 10 DERs": partial(_ours, few),
+        **_their_variants(),
+        "`Simulation`, 100 DERs": partial(_ours, many),
+        "a run of `learned`, 100 DERs": partial(_learned, 100),
+    }
+    times = {name: Times(*np.median(each, axis=0)) for name, each in interleaved(variants, rounds).items()}
+    first, *_, hundred, learned = times.values()
+    rows = []
+    for name, (step_s, reset_s) in times.items():
+        resets = (
+            ["", ""] if np.isnan(reset_s) else [f"{1e3 * reset_s:,.0f}", f"{reset_s / first.reset_s:.2f}"]
+        )
+        rows.append([name, f"{1e6 * step_s:,.0f}", f"{step_s / first.step_s:.1f}", *resets])
+    table(["", "step, µs", "over the first row", "reset, ms", "over the first row"], rows)
+    print(f"With 100 DERs, a step takes {hundred.step_s / learned.step_s:.2f} times one of `learned`.\n")

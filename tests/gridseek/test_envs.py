@@ -1,0 +1,101 @@
+"""The Gymnasium and PettingZoo environments."""
+
+import pickle
+import runpy
+from pathlib import Path
+
+import gymnasium
+import numpy as np
+import pytest
+from cores import battery
+from gymnasium.utils.env_checker import check_env
+from pettingzoo.test import parallel_api_test, parallel_seed_test
+
+import gridseek
+from gridseek.envs import parallel_env
+
+SHORT = {"duration": 12, "seconds_per_action": 2, "delay": "1s", "loss": 0.1}
+EXAMPLE = Path(__file__).resolve().parents[2] / "examples/train_policy.py"
+
+
+def make(scenario="paper", **arguments):
+    return gymnasium.make("gridseek/Feeder-v0", scenario=scenario, **arguments).unwrapped
+
+
+def test_the_checks_of_both_libraries_pass():
+    check_env(make(**SHORT))
+    parallel_api_test(parallel_env("paper", **SHORT))
+    parallel_seed_test(lambda: parallel_env("paper", **SHORT), num_cycles=5)
+
+
+def test_an_action_of_zero_is_no_control_in_the_run_that_the_info_names():
+    env = make("evening", duration=25, seconds_per_action=10, reward=lambda truth: 1)
+    _, info = env.reset(seed=4)
+    steps = [env.step(np.zeros(env.action_space.shape))[1:4] for _ in range(3)]
+    assert steps == [(1, False, False), (1, False, False), (0.5, False, True)]
+    uncontrolled = gridseek.run("evening", controller="none", **info)
+    assert env.simulation.result().timeseries.equals(uncontrolled.timeseries)
+
+
+def test_episodes_are_drawn_from_the_scenarios_days_unless_a_start_is_given():
+    env = make(duration="1h", set={"start": "1d", "duration": "3d"})
+    starts = [env.reset(seed=seed)[1]["start"] for seed in (0, None, None, None)]
+    assert 86_400 <= min(starts) < max(starts) - 86_400 <= 3 * 86_400 - 3600
+    assert env.reset(options={"start": "12:00"})[1]["start"] == 43_200
+    assert make(start="06:00", duration=60).reset()[1]["start"] == 21_600
+
+
+def test_the_numbers_are_those_of_the_manual():
+    grid = {"v_min_pu": 0.99, "v_max_pu": 1.05, "import_limit_kw": 2000, "noise": 0}
+    scenario = {"der": [battery("b", "703", 500, p_kw=400)], "reference": {"p0_kw": 2700}, "grid": grid}
+    env = make(scenario, start="06:00", duration=5, controller="none")
+    env.reset()
+    observation, reward, *_ = env.step([-0.5, 0.2])
+    truth, simulation = env.simulation.truth, env.simulation
+    assert (truth.p_kw[0], truth.q_kvar[0]) == (-200, 100)
+    head_kw = abs(truth.p0_kw - 2700) + truth.p0_kw - 2000
+    assert reward == pytest.approx(1 / (1 + (0.99 - truth.lowest_pu) / 0.01 + head_kw / 50 + 100 / 5000))
+    device = [(truth.v_pu[simulation.nodes.index("703")] - 1.02) / 0.03, -0.4, 0.2, -0.8, 0.8, 0, 0.5]
+    head = [truth.p0_kw / simulation.nominal_load_kw, (truth.p0_kw - 2700) / 50]
+    limits = [(0.992 - truth.lowest_pu) / 0.05, -1, (truth.p0_kw - 2000 + 30) / 2000 * 2]
+    assert observation == pytest.approx([*device, *head, *limits, 0, 1, 0], abs=1e-3)
+
+
+def test_a_collapse_terminates_and_earns_nothing():
+    env = parallel_env("paper", ders=["bat734"], seconds_per_action=60)
+    env.reset(seed=0)
+    _, *outcome, _ = env.step({"bat734": [-1, -0.5]})
+    assert (outcome, env.agents) == ([{"bat734": 0}, {"bat734": True}, {"bat734": False}], [])
+    with pytest.raises(gridseek.RunError, match="call reset"):
+        env.step({})
+
+
+def test_both_environments_and_their_pickles_play_the_same_episode():
+    single, parallel = (pickle.loads(pickle.dumps(env)) for env in (make(**SHORT), parallel_env(**SHORT)))
+    assert single.reset(seed=2)[1] == parallel.reset(seed=2)[1]["pv709"]
+    actions = np.linspace(-0.1, 0.1, 20).reshape(10, 2)
+    observation, reward, *_ = single.step(actions.ravel())
+    observations, rewards, *_ = parallel.step(dict(zip(parallel.agents, actions, strict=True)))
+    assert observation.tolist() == np.concatenate(list(observations.values())).tolist()
+    assert (observation.tolist(), set(rewards.values())) == (parallel.state().tolist(), {reward})
+    for action in (np.zeros((2, 10)), np.full(20, np.nan), "up"):
+        with pytest.raises(gridseek.InputError, match="give 20 numbers from -1 to 1"):
+            single.step(action)
+    with pytest.raises(gridseek.InputError, match="one for each of `agents`"):
+        parallel.step({"pv709": [0, 0]})
+
+
+@pytest.mark.parametrize(
+    "bad", [{"seconds_per_action": 0.5}, {"reward": 1}, {"seed": 1}, {"ders": []}, {"duration": "soon"}]
+)
+def test_a_bad_argument_is_named(bad):
+    with pytest.raises(gridseek.InputError, match=f"{next(iter(bad))}: "):
+        make(**bad)
+
+
+def test_three_rounds_of_the_example_beat_no_control_on_unseen_seeds():
+    example = runpy.run_path(str(EXAMPLE))
+    env = example["make"]()
+    weights = example["train"](env, rounds=3)
+    none, trained = (sum(example["play"](env, w, seed) for seed in range(5)) for w in (0 * weights, weights))
+    assert trained > none + 0.1
