@@ -20,7 +20,7 @@ from gridseek_common.devices.seam import Der
 from gridseek_common.links.settings import Burst, Link, Links
 from gridseek_common.scenario.control import Control
 from gridseek_common.scenario.profile_file import ProfileFile
-from gridseek_common.scenario.profiles import Profile, Profiles, Reference
+from gridseek_common.scenario.profiles import Profiles, Reference, Sun
 from gridseek_common.scenario.schema import Event, Grid, Membership, Scenario
 from gridseek_common.scenario.validation import load_scenario
 from gridseek_common.units import seconds
@@ -29,7 +29,7 @@ DOCS = Path(__file__).resolve().parents[3] / "docs"
 SECTIONS = {
     "Top level": [Scenario],
     "`[grid]`": [Grid],
-    "`[profiles]` and `[reference]`": [Profiles, Profile, Reference],
+    "`[profiles]` and `[reference]`": [Profiles, Sun, Reference],
     "`[[der]]`": [Der, KINDS["pv"], KINDS["battery"]],
     "`[control]`": [Control],
     "`[links]`": [Links, Link, Burst],
@@ -70,7 +70,7 @@ def rows(heading):
 def test_the_reference_has_every_key_with_its_default(heading):
     documented = rows(heading)
     fields = {key: field for model in SECTIONS[heading] for key, field in model.model_fields.items()}
-    elsewhere = ProfileFile.model_fields if Profile in SECTIONS[heading] else ()
+    elsewhere = ProfileFile.model_fields if Sun in SECTIONS[heading] else ()
     assert set(documented) == set(fields) - set(elsewhere)
     for key, (default, *_) in documented.items():
         value = fields[key].default

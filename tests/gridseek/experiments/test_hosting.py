@@ -1,0 +1,137 @@
+"""`gridseek hosting` on a line with two roofs, under a sun that shines for under two hours a day."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import tomli_w
+from browser import browse, cells
+from cores import battery, pv
+from result_folders import MARKUP
+
+import gridseek
+from gridseek.cli import main
+from gridseek.experiments import workers
+from gridseek.experiments.capacity import runs
+from gridseek_common.scenario.validation import load_scenario
+
+dss = pytest.importorskip("dss")
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
+LINE = """\
+New Circuit.s basekv=12.47 pu=1.02 bus1=source mvasc3=1e5 mvasc1=1e5
+New Line.ab bus1=source bus2=near r1=1 x1=0.2 r0=1 x0=0.2 length=2
+New Line.bc bus1=near bus2=far r1=1 x1=0.2 r0=1 x0=0.2 length=4
+New Load.home bus1=near kv=12.47 kw=200 kvar=40 vmaxpu=2
+Set VoltageBases=[12.47]
+CalcVoltageBases
+"""
+PEAKS = [0.5, 1.0, 0.3, 0.8, 0.9, 0.6, 0.2, 0.7]  # of each day
+HOURS = np.arange(len(PEAKS) * 48) / 2
+SUN = np.repeat(PEAKS, 48) * np.interp(HOURS % 24, [11, 12, 13], [0, 1, 0])
+
+
+@pytest.fixture(scope="module")
+def scenario(tmp_path_factory):
+    """Its sun is in kW, for the 1,000 kVA that it states."""
+    folder = tmp_path_factory.mktemp("hosting")
+    (folder / "line.dss").write_text(LINE)
+    pd.DataFrame({"time_h": HOURS, "pv_kw": 1000 * SUN}).to_csv(folder / "sun.csv", index=False)
+    return {
+        "grid": {"network": str(folder / "line.dss"), "v_min_pu": 0.95, "v_max_pu": 1.05},
+        "profiles": {"pv": {"file": str(folder / "sun.csv")}},
+        "reference": {"p0_kw": 0},
+        "der": [pv("near", "near", 500), pv(MARKUP, "far", 500)],
+    }
+
+
+def test_the_screening_agrees_with_the_engine_on_the_time_outside(scenario):
+    table = gridseek.hosting(scenario, [1500, 3000], ["none"], days=8, jobs=1)
+    engine, sun = dss.DSS.NewContext(), np.interp((np.arange(8 * 144) + 0.5) / 6, HOURS, SUN)
+    engine.Text.Commands(
+        LINE + "\n".join(f"New Generator.{bus} bus1={bus} kv=12.47 pf=1 vmaxpu=2" for bus in ("near", "far"))
+    )
+    for row in table.itertuples():
+        outside = 0
+        for share in sun[sun > 0]:
+            engine.Text.Commands(f"batchedit generator..* kw={row.pv_kva / 2 * share}\nsolve")
+            outside += engine.ActiveCircuit.AllBusVmagPu.max() > 1.05
+        assert row.outside_share == outside / len(sun) > 0
+        assert row.available_kwh == pytest.approx(row.pv_kva * sum(PEAKS), rel=0.001)
+        assert (row.curtailed_share, row.limit, row.where[:7]) == (0, "v_max_pu", "bus far")
+
+
+def test_the_means_of_a_run_are_those_of_an_ordinary_run(scenario):
+    keys = {"start": "1d 11:20", "duration": "1h", "control.controller": "volt-var-watt", "reference": None}
+    means = runs.Means.of(runs.run(load_scenario(scenario, keys), 3000, 127_200, 127_200, 130_800, False))
+    result = gridseek.run(scenario, set=keys | {"der.*.s_kva": 1500, "profiles.pv.scale": 3})
+    volts = result.timeseries.filter(regex="^v_").groupby(result.timeseries.time_s // 600).mean()
+    assert means.excess[:, 1] == pytest.approx(volts.max(axis=1) - 1.05, abs=1e-6)
+    own = pd.DataFrame(result.metrics["agents"]).T
+    assert means.curtailed_kwh.sum(axis=0) == pytest.approx(own.curtailed_kwh.to_numpy(float), abs=1e-3)
+    shares = means.curtailed_kwh.sum(axis=0) / means.available_kwh
+    assert own.curtailed_share.tolist() == pytest.approx(shares, abs=1e-6)
+    assert result.metrics["worst_customer_share"] == own.curtailed_share[MARKUP] > 0.05
+    assert result.metrics["jain_index"] == pytest.approx(shares.sum() ** 2 / (2 * shares @ shares))
+
+
+def test_the_command_searches_writes_its_page_and_resumes(scenario, tmp_path, capsys, monkeypatch):
+    (path := tmp_path / "s.toml").write_text(
+        tomli_w.dumps(scenario | {"control": {"fairness": "equal-share"}})
+    )
+    out = tmp_path / "out"
+    command = ["hosting", str(path), "--controllers=none,learned", "--days=8", "--sample-days=4", "--jobs=1"]
+    command += ["--max-outside=0.005", f"--out={out}"]
+    assert main(command) == 0
+    said = capsys.readouterr()
+    assert "the reference is left out" in said.err
+    table = pd.read_csv(out / "table.csv")
+    found = table.groupby("controller").first()
+    assert found.binds.to_dict() == {"none": "max_outside", "learned": "max_curtailed"}
+    assert found.capacity_kva["learned"] > found.capacity_kva["none"]
+    assert (table.hosted == (table.pv_kva <= table.capacity_kva)).all()
+    assert table.price_of_fairness.count() == 1
+    assert set(pd.read_csv(out / "customers.csv").customer) == {"near", MARKUP}
+    with browse((out / "report.html").as_uri()) as page:
+        assert page.inner_text("#verdict h2").startswith("Under learned, the feeder hosts about ")
+        assert "the upper voltage limit at bus far" in page.inner_text("#capacities")
+        assert {row[0] for row in cells(page, "#customers-table tr")} == {"PV", "near", MARKUP}
+        assert cells(page, "#fairness-table tr")[0][-1] == "Price of fairness"
+        page.set_viewport_size({"width": 390, "height": 800})
+        assert page.evaluate("document.documentElement.scrollWidth") <= 390
+    monkeypatch.setattr(workers, "run_task", None)
+    assert main(command) == 0
+    assert capsys.readouterr().out == said.out
+
+
+@pytest.mark.parametrize(("kwh", "lead_s"), [(20, 1800), (2000, 1800 + 86_400)])
+def test_a_large_battery_brings_its_charge_from_the_day_before(scenario, monkeypatch, kwh, lead_s):
+    leads = []
+
+    def run(scenario, pv_kva, start_s, scored_s, end_s, daily):
+        leads.append(scored_s - start_s)
+        return {"status": "collapsed", "reason": "not run"}
+
+    monkeypatch.setattr(runs, "run", run)
+    stored = scenario | {"der": [*scenario["der"], battery("b", "far", kwh / 2)]}
+    table = gridseek.hosting(stored, [3000], ["learned"], days=8, sample_days=4, jobs=1)
+    assert max(leads) == lead_s
+    assert table.iloc[0][["hosted", "binds", "reason"]].tolist() == [False, "collapse", "not run"]
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"days": 365}, "hosting takes 365 days from the day of the start"),
+        ({"days": 0}, "days: 0 will not do"),
+        ({"sample_days": 2}, "sample_days: 2 will not do; give a whole number from 4 up"),
+        ({"pv_kva": [-5]}, "pv_kva: -5 will not do"),
+        ({"max_curtailed": 5}, "max_curtailed: 5 will not do; give a share from 0 to 1"),
+        ({"duration": "1d"}, "duration: hosting takes whole days"),
+        ({"controllers": ["lerned"]}, "did you mean 'learned'"),
+        ({"set": {"profiles": {}}}, "near has the same power day and night"),
+        ({"set": {"der": [battery("b", "far", 10)]}}, "there is no PV to scale"),
+    ],
+)
+def test_bad_input_is_refused_before_anything_is_written(scenario, tmp_path, keys, message):
+    with pytest.raises(gridseek.InputError, match=message):
+        gridseek.hosting(scenario, **{"days": 8, "out": tmp_path / "out"} | keys)
+    assert not list(tmp_path.iterdir())
