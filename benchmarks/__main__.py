@@ -6,7 +6,7 @@ from pathlib import Path
 
 import psutil
 
-from benchmarks import quality, reading, releases, speed, starter, stepping, unbalanced
+from benchmarks import hosting, quality, reading, releases, screening, speed, starter, stepping, unbalanced
 from gridseek_common.terminal.options import count
 
 PARTS = {
@@ -16,6 +16,7 @@ PARTS = {
         *(releases.released, reading.reading, starter.init, unbalanced.opendss, unbalanced.rooftops),
         stepping.stepping,
         *(quality.day, quality.controllers, quality.fleets),
+        *(hosting.hosting, screening.screening),
     )
 }
 

@@ -10,6 +10,7 @@ missed by r_i, and the days that were not run add up to E times as much as those
     error = t sqrt(E (E + 1) sum r_i^2)
 
 where t is Student's factor for 95 %. That is the error of a ratio estimate whose variance grows with size.
+What all sampled days have in common cannot show in it, so an allowance for that is added.
 """
 
 from collections.abc import Sequence
@@ -29,6 +30,7 @@ from gridseek_common.kernels import Array
 
 ANALOGUES = 4
 LEAST_MISS = 0.001  # of a day's sun: a sample in which nothing is curtailed does not prove that nothing is
+COLD = 0.02  # of a result: by so much, a day of `learned` that starts at dawn differs from one in a long run
 
 
 @dataclass(frozen=True)
@@ -120,8 +122,8 @@ def estimated(
     doubt_kwh = np.outer(uncarried_kwh * daily(screened.outside).any(axis=1), sizes / sizes[-1])
     least_kwh = LEAST_MISS * available_kwh / len(daily_kwh)
     return Estimate(
-        Daily(daily_kwh, doubt_kwh, sampled, np.array(missed_kwh), least_kwh),
-        Daily(daily_outside, np.zeros_like(daily_outside), sampled, np.array(missed_outside), 1.0),
+        Daily(daily_kwh, COLD * daily_kwh + doubt_kwh, sampled, np.array(missed_kwh), least_kwh),
+        Daily(daily_outside, COLD * daily_outside, sampled, np.array(missed_outside), 1.0),
     )
 
 

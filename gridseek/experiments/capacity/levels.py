@@ -6,13 +6,14 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from grid_sim.recording.fairness import fairness, shares
 from grid_sim.recording.limits import LIMITS
 from gridseek.experiments.capacity import runs
 from gridseek.experiments.capacity.estimate import Estimate, counted, estimated
 from gridseek.experiments.capacity.runs import INTERVAL_S, PER_DAY, Means
-from gridseek.experiments.capacity.sample import Hours, sample
+from gridseek.experiments.capacity.sample import Hours, daily, sample
 from gridseek.experiments.point import Row, Task
 from gridseek.experiments.runner import Bench
 from gridseek_common.errors import RunError
@@ -21,9 +22,7 @@ from gridseek_common.scenario.schema import Scenario
 
 NONE = "none"
 WARM_UP = 3  # intervals
-SMALL_STORAGE = (
-    0.02  # of the sunniest day's energy: the charge of larger batteries is worth running a day for
-)
+SMALL_STORAGE = 0.02  # of the PV energy of the sunniest day
 UNCARRIED = 0.2  # of its capacity: what a battery that was full at dusk still has too much in the morning
 WEEK = 7
 COLUMNS: Row = {
@@ -52,8 +51,8 @@ class Level:
     screened: Means
     estimate: Estimate
     places: Mapping[str, str]
-    sampled: list[int]
-    """The days that were run in closed loop."""
+    days_run: int
+    """In closed loop."""
 
 
 class Levels:
@@ -63,7 +62,7 @@ class Levels:
         """`scenario` lasts the whole days of the study, and `left_alone` holds it under `none`."""
         self._bench, self._scenario, self._left_alone = bench, scenario, left_alone
         self._days, self._sample_days = scenario.steps // (PER_DAY * INTERVAL_S), sample_days
-        self._storage_kwh = sum(store.capacity_kwh for der in scenario.der if (store := der.storage()))
+        self._in_full = self._days <= sample_days
         self._screened: dict[float, Means | str] = {}
 
     def at(self, wanted: Sequence[tuple[Contender, float]]) -> list[Level | str]:
@@ -78,54 +77,44 @@ class Levels:
         return [self._level(*pair, own) for pair, own in zip(wanted, results, strict=True)]
 
     def _tasks(self, contender: Contender, kva: float) -> list[Task]:
-        screened, start_s = self._screened[kva], self._scenario.start
+        screened = self._screened[kva]
         if isinstance(screened, str) or contender.name == NONE:
             return []
-        if self._days <= self._sample_days:
-            stretches = [(0, 0, self._days * PER_DAY)]
-        else:
-            lead = WARM_UP + PER_DAY * (self._uncarried_kwh(contender, screened) is None)
-            stretches = [(max(0, first - lead), first, end) for first, end in self._hours(screened)]
-        return [
-            _task(
-                contender.task,
-                runs.run,
-                pv_kva=kva,
-                start_s=start_s + INTERVAL_S * begin,
-                scored_s=start_s + INTERVAL_S * first,
-                end_s=start_s + INTERVAL_S * end,
-                daily=self._days <= self._sample_days,
-            )
-            for begin, first, end in stretches
-        ]
+        stretches = [Hours(0, self._days * PER_DAY)] if self._in_full else sample(screened, self._sample_days)
+        carried = self._storage_kwh(contender) > _small_kwh(screened)
+        lead, tasks = WARM_UP + PER_DAY * carried, []
+        for first, end in stretches:
+            intervals = {"start_s": max(0, first - lead), "scored_s": first, "end_s": end}
+            times = {name: self._scenario.start + INTERVAL_S * at for name, at in intervals.items()}
+            tasks.append(_task(contender.task, runs.run, pv_kva=kva, **times, daily=self._in_full))
+        return tasks
 
-    def _hours(self, screened: Means) -> list[Hours]:
-        return sample(screened, self._sample_days)
-
-    def _uncarried_kwh(self, contender: Contender, screened: Means) -> float | None:
-        """By how much the charge may be wrong when a day is run alone. None if the day before is run too."""
-        if not needs(contender.name).broadcasts:  # the droops leave batteries at rest
-            return 0.0
-        if self._storage_kwh > SMALL_STORAGE * screened.sun_kwh.reshape(-1, PER_DAY).sum(axis=1).max():
-            return None
-        return UNCARRIED * self._storage_kwh
+    def _storage_kwh(self, contender: Contender) -> float:
+        """The capacity of the batteries that this controller uses. The droops leave them at rest."""
+        stores = filter(None, (der.storage() for der in self._scenario.der))
+        return sum(store.capacity_kwh for store in stores) if needs(contender.name).broadcasts else 0.0
 
     def _level(self, contender: Contender, kva: float, results: list[Means | str]) -> Level | str:
-        screened = self._screened[kva]
+        screened, ran = self._screened[kva], [result for result in results if isinstance(result, Means)]
         if isinstance(screened, str):
             return screened
         if failures := [result for result in results if isinstance(result, str)]:
             return failures[0]
-        ran = [result for result in results if isinstance(result, Means)]
-        if not ran:
-            return Level(screened, counted(screened, screened=True), screened.places, [])
-        if self._days <= self._sample_days:
-            return Level(screened, counted(ran[0], screened=False), ran[0].places, list(range(self._days)))
-        hours, uncarried_kwh = self._hours(screened), self._uncarried_kwh(contender, screened) or 0.0
-        by_time_outside = sorted(ran, key=lambda run: run.outside.sum())
-        places = {limit: place for run in by_time_outside for limit, place in run.places.items()}
-        estimate = estimated(screened, kva, hours, ran, uncarried_kwh)
-        return Level(screened, estimate, places, [each.day for each in hours])
+        if contender.name == NONE:
+            return Level(screened, counted(screened, screened=True), screened.places, 0)
+        if self._in_full:
+            return Level(screened, counted(ran[0], screened=False), ran[0].places, self._days)
+        storage_kwh = self._storage_kwh(contender)
+        uncarried_kwh = UNCARRIED * storage_kwh if storage_kwh <= _small_kwh(screened) else 0.0
+        estimate = estimated(screened, kva, sample(screened, self._sample_days), ran, uncarried_kwh)
+        worst_last = sorted(ran, key=lambda run: run.outside.sum())
+        places = {limit: place for run in worst_last for limit, place in run.places.items()}
+        return Level(screened, estimate, places, len(ran))
+
+
+def _small_kwh(screened: Means) -> float:
+    """Batteries that hold more are worth running the day before for, so that they bring their charge."""
+    return float(SMALL_STORAGE * daily(screened.sun_kwh).max())
 
 
 def _task(base: Task, work: Any, **arguments: Any) -> Task:
@@ -150,12 +139,10 @@ def columns(level: Level | str, customers: Sequence[str]) -> Row:
     worst = int(np.nanargmax(each))
 
     intervals, errors_outside = outside.total(days)
-    week = max(
-        np.lib.stride_tricks.sliding_window_view(days, min(WEEK, len(days))),
-        key=lambda week: outside.values[week, -1].sum(),
-    )
+    weeks = sliding_window_view(days, min(WEEK, len(days)))
+    week = weeks[outside.values[weeks, -1].sum(axis=1).argmax()]
     in_week, errors_in_week = outside.total(week)
-    limit = list(LIMITS)[outside.values[week, :-1].sum(axis=0).argmax()] if in_week[-1] else None
+    limit = list(LIMITS)[in_week[:-1].argmax()] if in_week[-1] else ""
     return {
         **COLUMNS,
         **fairness(curtailed_kwh[:-1], available_kwh),
@@ -167,10 +154,10 @@ def columns(level: Level | str, customers: Sequence[str]) -> Row:
         "worst_week_share": in_week[-1] / (len(week) * PER_DAY),
         "worst_week_error": errors_in_week[-1] / (len(week) * PER_DAY),
         "limit": LIMITS[limit].key if limit else "",
-        "where": level.places.get(limit, "head" if limit in ("export", "import") else "") if limit else "",
+        "where": level.places.get(limit, ""),
         "available_kwh": available_kwh.sum(),
         "curtailed_kwh": curtailed_kwh[-1],
-        "days_run": len(level.sampled),
+        "days_run": level.days_run,
         "customer_shares": dict(zip(customers, each.tolist(), strict=True)),
         "customer_errors": dict(zip(customers, errors.tolist(), strict=True)),
     }

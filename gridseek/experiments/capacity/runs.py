@@ -122,9 +122,8 @@ def _is_rough(feeder: Feeder, sun_kw: Callable[[Array], Array]) -> bool:
     """Whether the load or the sun in the middle of an interval is a poor stand-in for its mean."""
     scenario = feeder.scenario
     starts = np.arange(TESTED_INTERVALS) * (scenario.steps // INTERVAL_S) // TESTED_INTERVALS
-    times: Array = scenario.start + INTERVAL_S * (
-        starts[:, None] + (np.arange(ROUGH_FLOWS) + 0.5) / ROUGH_FLOWS
-    )
+    within = (np.arange(ROUGH_FLOWS) + 0.5) / ROUGH_FLOWS
+    times = (scenario.start + INTERVAL_S * np.add.outer(starts, within)).astype(float)
     for total_kw in (feeder.backend.prepare(times.reshape(-1, 1)), sun_kw(times.ravel()).sum(axis=1)):
         samples = total_kw.reshape(times.shape)
         misses = samples[:, ROUGH_FLOWS // 2] - samples.mean(axis=1)

@@ -38,7 +38,7 @@ def test_a_few_days_give_the_year_within_the_stated_errors():
         screened, excess, curtailed_kwh = invented_year(seed)
         hours = sample(screened, 6)
         runs = [Means(excess[a:b], None, curtailed_kwh[a:b], None, {}) for a, b in hours]
-        level = Level(screened, estimated(screened, KVA, hours, runs, 0.0), {}, [])
+        level = Level(screened, estimated(screened, KVA, hours, runs, 0.0), {}, 6)
         found = columns(level, ["near", "far"])
         truth = fairness(curtailed_kwh.sum(axis=0), screened.available_kwh)
         truth["outside_share"] = (excess[:, 1] > 0).mean()

@@ -1,0 +1,123 @@
+"""The estimates of `gridseek hosting` against weeks that are run in full.
+
+The runs are kept in results/hosting-check, so the check can be stopped and taken up again. Delete that folder
+after a change to gridseek.
+"""
+
+import contextlib
+import io
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.tools import THIRD_PARTY, table
+
+FOLDER = Path("results", "hosting-check")
+RURAL, IEEE13 = "1-LV-rural2--0-sw", THIRD_PARTY / "opendss" / "13Bus" / "IEEE13Nodeckt.dss"
+# By feeder and controller. The droop gets more PV than it can host, as it would otherwise curtail nothing.
+SIZES_KVA = {
+    ("rural", "volt-var-watt"): 900.0,
+    ("rural", "learned"): 500.0,
+    ("ieee13", "volt-var-watt"): 11_200.0,
+    ("ieee13", "learned"): 9000.0,
+}
+FIRST_DAYS = (14, 60, 105, 151, 196, 242, 288, 333)  # of the eight weeks, counted from 0 on 1 January
+DAYS = np.add.outer(FIRST_DAYS, range(7)).ravel()
+
+
+def weather_file() -> Path:
+    """The typical year of Greensboro, North Carolina, which comes with pvlib."""
+    import pvlib
+
+    return Path(pvlib.__file__).parent / "data" / "723170TYA.CSV"
+
+
+def scenario_of(feeder: str) -> Path:
+    """What `gridseek init` writes for PV on every roof.
+
+    IEEE 13 has no year of its own. It gets pvlib's typical year of Greensboro, and the rural grid's load.
+    """
+    from gridseek.cli import main
+
+    if (path := FOLDER / f"{feeder}.toml").exists():
+        return path
+    FOLDER.mkdir(parents=True, exist_ok=True)
+    source = [RURAL]
+    if feeder == "ieee13":
+        import simbench
+
+        net = simbench.get_simbench_net(RURAL)
+        load = simbench.get_absolute_values(net, True)["load", "p_mw"].sum(axis=1)
+        (load / load.max()).rename("load_pu").round(5).to_csv(FOLDER / "load.csv", index=False)
+        source = [
+            str(IEEE13),
+            f"--pv={weather_file()}",
+            f"--load={FOLDER}/load.csv",
+            "--set=profiles.load.step=15min",
+        ]
+    with contextlib.redirect_stdout(io.StringIO()):
+        if main(["init", *source, "--pv-share=1", f"--out={path}"]):
+            raise RuntimeError(f"gridseek init failed for {feeder}")
+    return path
+
+
+def in_full(feeder: str, controller: str, first_day: int) -> Path:
+    """The folder of one week that is run second by second in one piece, with its nights and its batteries."""
+    import gridseek
+
+    out = FOLDER / f"{feeder}-{controller}-day{first_day}"
+    if not (out / "report.html").exists():
+        sizes, keys = [SIZES_KVA[feeder, controller]], {"start": f"{first_day}d", "out": out, "jobs": 1}
+        gridseek.hosting(scenario_of(feeder), sizes, [controller], days=7, sample_days=7, **keys)
+    return out
+
+
+def estimated(feeder: str, controller: str) -> Any:
+    """The level of the whole year, as `gridseek hosting` works it out by default."""
+    from gridseek.experiments import options
+    from gridseek.experiments.capacity import study
+    from gridseek.experiments.capacity.levels import Levels
+    from gridseek.experiments.runner import Setup, open_bench
+
+    path, setup = scenario_of(feeder), Setup(1, str(FOLDER / f"{feeder}-year"), progress=False)
+    year, overrides = study.whole_days(path, {}, options.DAYS)
+    contenders, left_alone = study.entered(path, overrides, {controller: controller}, setup)
+    with open_bench("hosting", [left_alone], setup) as bench:
+        levels = Levels(bench, year.scenario, left_alone.task, options.SAMPLE_DAYS)
+        return levels.at([(contenders[controller], SIZES_KVA[feeder, controller])])[0]
+
+
+def compared(feeder: str, controller: str) -> list[str]:
+    """A row of the table. Every roof has the same sun, so its part of the energy is the same in all weeks."""
+    from gridseek.experiments.capacity.sample import daily
+
+    folders = [in_full(feeder, controller, day) for day in FIRST_DAYS]
+    weeks = pd.concat(pd.read_csv(folder / "table.csv") for folder in folders)
+    roofs = [pd.read_csv(folder / "customers.csv").curtailed_share for folder in folders]
+    true = 100 * np.average(np.column_stack([roofs, weeks.curtailed_share]), 0, weeks.available_kwh)
+
+    level = estimated(feeder, controller)
+    available_kwh = level.screened.available_kwh
+    parts = np.append(available_kwh / available_kwh.sum(), 1)
+    to_percent = 100 / (parts * daily(level.screened.sun_kwh)[DAYS].sum())
+    found, errors = (to_percent * kwh for kwh in level.estimate.curtailed_kwh.total(DAYS))
+    outside, outside_error = (100 * n[-1] / (144 * len(DAYS)) for n in level.estimate.outside.total(DAYS))
+    misses, worst = np.abs(found - true)[:-1], true[:-1].argmax()
+    return [
+        f"{feeder}, `{controller}`, {SIZES_KVA[feeder, controller]:,.0f} kVA",
+        f"{found[-1]:.2f} ± {errors[-1]:.2f}; {true[-1]:.2f}",
+        f"{found[worst]:.2f} ± {errors[worst]:.2f}; {true[worst]:.2f}",
+        f"{misses.max():.2f}",
+        f"{(misses <= errors[:-1]).sum()} of {len(misses)}",
+        f"{outside:.2f} ± {outside_error:.2f}; {100 * weeks.outside_share.mean():.2f}",
+        str(np.isin(level.estimate.outside.sampled, DAYS).sum()),
+    ]
+
+
+def hosting(rounds: int) -> None:
+    """Eight weeks of the year's estimate, and then the same weeks run in full. It takes about an hour."""
+    header = ["case", "curtailed, %", "worst customer, %", "largest miss of a customer, points"]
+    header += ["customers within their error", "outside, %", "sampled days in those weeks"]
+    table(header, (compared(*case) for case in SIZES_KVA if case[0] == "rural" or IEEE13.exists()))
