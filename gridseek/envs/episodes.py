@@ -17,7 +17,7 @@ from gridseek_common.scenario.validation import Source
 
 Rows = NDArray[np.float32]
 Reward = Callable[[Truth], float]
-SEEDS = 2**62  # a scenario's seed is drawn below this
+SEEDS = 2**31  # a scenario's seed is drawn below this
 
 
 def observation_space(ders: int) -> Box:
