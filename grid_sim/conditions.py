@@ -24,6 +24,12 @@ WEEK_S = 7 * DAY_S  # past this, one generated day stands for weather and season
 REAL_YEAR = {"load": "a file of measured load", "pv": "a weather file, such as a TMY or PVGIS year"}
 
 
+def _covers(whole: Scenario, part: Scenario) -> bool:
+    """A profile is checked, and placed in the calendar, for the time of one run."""
+    ends_within = part.start + part.duration <= whole.start + whole.duration
+    return whole.date == part.date and whole.start <= part.start and ends_within
+
+
 class Conditions:
     """Reads a scenario's profiles. It is also the `Surroundings` that the device kinds draw on."""
 
@@ -34,6 +40,7 @@ class Conditions:
         problems: list[str],
         uncontrolled: Callable[[], tuple[Array, Array]],
         pv_growth: float = 1.0,
+        earlier: "Conditions | None" = None,
     ) -> None:
         """
         Args:
@@ -42,7 +49,9 @@ class Conditions:
             problems: What is wrong is added to these.
             uncontrolled: Gives times through the run, and the head's kW at each without control.
             pv_growth: The PV is this many times as large as that for which its sun is stated.
+            earlier: Of the same scenario at another time or seed. Its files serve, if it covers this run.
         """
+        self._read = earlier.files if earlier and _covers(earlier.scenario, scenario) else {}
         self._uncontrolled, self._pv_growth = uncontrolled, pv_growth
         self.scenario, self._backend, self._problems = scenario, backend, problems
         self.files: dict[str, tuple[Series, Summary]] = {}  # what was read, by the scenario's key
@@ -136,7 +145,7 @@ class Conditions:
             return generated.pv_day(scenario.seed, names, spec.scale * nominal_kw)
         if spec.generated:
             return generated.load_day(scenario.seed, spec.scale * nominal_kw)
-        series, summary = read_profile(
+        series, summary = self._read.get(field) or read_profile(
             spec,
             role,
             field,

@@ -34,7 +34,12 @@ class Feeder:
     """
 
     def __init__(
-        self, scenario: Scenario, survey: Survey | None = None, quiet: bool = False, pv_growth: float = 1.0
+        self,
+        scenario: Scenario,
+        survey: Survey | None = None,
+        quiet: bool = False,
+        pv_growth: float = 1.0,
+        earlier: Conditions | None = None,
     ) -> None:
         """
         Args:
@@ -42,6 +47,7 @@ class Feeder:
             survey: Of its network, which is then not loaded again.
             quiet: For a second feeder beside a run's own, which has logged what the events do.
             pv_growth: The factor by which the PV's ratings were scaled. A sun in kW is scaled with them.
+            earlier: Of the same scenario at another time or seed, which saves reading its profiles again.
         """
         self._problems: list[str] = []
         problems = self._problems
@@ -50,7 +56,7 @@ class Feeder:
             kind.surveyed(survey, scenario, problems) if survey else kind(scenario, problems)
         )
         uncontrolled = functools.partial(_free_head_kw, scenario)
-        self.conditions = Conditions(scenario, backend, problems, uncontrolled, pv_growth)
+        self.conditions = Conditions(scenario, backend, problems, uncontrolled, pv_growth, earlier)
         self.fleet = Fleet(scenario, self.conditions, problems)
         self.ignored = self._ignored(problems)  # the nodes that are scored, but not steered for
         metered = np.setdiff1d(backend.nodes.metered, self.ignored)

@@ -6,7 +6,6 @@ import time
 import weakref
 from collections import Counter
 from collections.abc import Iterable
-from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from der_agent.controllers.observation import Constraint, constraints_of
 from grid_sim.core import Simulator
+from grid_sim.feeder import Feeder
 from grid_sim.recording.spool import Spool
 from gridseek.api import prepare
 from gridseek.arguments import KEYS, Arguments
@@ -72,20 +72,18 @@ class Simulation:
         if out is not None:
             files.ensure_free(Path(out), overwrite)
         self._out, self._overwrite, self._report = out, overwrite, report
-        temporary = ExitStack()
-        self._finalizer = weakref.finalize(self, temporary.close)
-        scratch = temporary.enter_context(tempfile.TemporaryDirectory(prefix="gridseek-"))
-        self._file = temporary.enter_context(tempfile.TemporaryFile(buffering=0))  # noqa: SIM115
-        self._given = given = Arguments(Path(scratch))
+        scratch = tempfile.TemporaryDirectory(prefix="gridseek-")
+        self._given, self._cleanup = Arguments(Path(scratch.name)), weakref.finalize(self, scratch.cleanup)
         with LIBRARIES:
-            source = given.source(scenario)
-            overrides = given.overrides(arguments, arguments.get("params"), arguments.get("set"))
-        with LIBRARIES, plugins.lent(given.classes):
+            source = self._given.source(scenario)
+            overrides = self._given.overrides(arguments, arguments.get("params"), arguments.get("set"))
+        with LIBRARIES, plugins.lent(self._given.classes):
             self._stated, feeder = prepare(source, overrides)
             places = {der.name: at for at, der in enumerate(self._stated.der)}
             self.ders = _steered(ders, list(places))
             self._steered = np.array([places[name] for name in self.ders], np.intp)
             self._begin(grid := Simulator(self._stated, feeder))
+        self._conditions = feeder.conditions  # with the profiles that it has read
         self.nodes = tuple(feeder.nodes.labels)
         self.constraints = _all_constraints(grid)
         self.nominal_load_kw = float(feeder.backend.loads.nominal_kw.sum())
@@ -112,11 +110,12 @@ class Simulation:
         self._ensure_open()
         changes = self._given.overrides({"seed": seed, "start": start, "duration": duration}, None, None)
         with LIBRARIES, plugins.lent(self._given.classes):
-            return self._begin(Simulator(load_scenario(self._stated, changes)))
+            scenario = load_scenario(self._stated, changes)
+            return self._begin(Simulator(scenario, Feeder(scenario, earlier=self._conditions)))
 
     def _begin(self, grid: Simulator) -> Observations:
         grid.hand_over(self._steered.tolist())
-        self._loop, self._spool = Loop(grid), Spool(self._file, grid)
+        self._loop, self._spool = Loop(grid), Spool(grid)
         self._watcher = Watcher(self._loop.agents.inbox, self._steered)
         self._witness = Witness(grid, self._steered)
         self._setpoints = grid.plans[:, :SETPOINTS].reshape(-1, 3, 2)  # a view
@@ -224,10 +223,11 @@ class Simulation:
 
     def close(self) -> None:
         """Delete the temporary files now, and not with this object. Results stay."""
-        self._finalizer()
+        self._cleanup()
+        self._spool.close()
 
     def _ensure_open(self) -> None:
-        if self._file.closed:
+        if not self._cleanup.alive:
             raise RunError("this Simulation is closed; make a new one")
 
 

@@ -2,10 +2,11 @@
 
 import shutil
 import tempfile
+import weakref
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 from grid_sim.core import Simulator
 from grid_sim.inputs import bundle
@@ -18,14 +19,14 @@ from gridseek_common.store import folder as files
 
 
 class Spool:
-    """Keeps a grid's journal in a temporary `file`, whose earlier content it replaces."""
+    """Keeps a grid's journal in a temporary file, until `close` is called or the spool is dropped."""
 
-    def __init__(self, file: BinaryIO, grid: Simulator) -> None:
-        self._file, self._grid = file, grid
+    def __init__(self, grid: Simulator) -> None:
         with _writing_to(tempfile.gettempdir()):
-            file.seek(0)
-            file.write(files.JOURNAL_HEADER)
-            self._journal = Journal(file, grid, chosen(grid.layout, grid.feeder), None)
+            self._grid, self._file = grid, tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
+            self.close = weakref.finalize(self, self._file.close)
+            self._file.write(files.JOURNAL_HEADER)
+            self._journal = Journal(self._file, grid, chosen(grid.layout, grid.feeder), None)
 
     def after_step(self) -> None:
         if self._grid.step % BLOCK == 0:

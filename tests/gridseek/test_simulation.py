@@ -124,6 +124,17 @@ def test_it_may_be_ended_early_and_may_go_on(tmp_path):
     assert len(gridseek.load(tmp_path).timeseries) == 20
 
 
+def test_a_profile_is_read_again_only_for_a_time_that_it_was_not_checked_for(tmp_path):
+    (path := tmp_path / "load.csv").write_text("time,load_kw\n00:00,1000\n01:00,2200\n02:00,1000\n")
+    simulation = gridseek.Simulation(ders=[], load=path, duration="1h")
+    with pytest.raises(gridseek.InputError, match="but the run is from 05:00:00"):
+        simulation.reset(start="05:00")
+    path.unlink()
+    simulation.reset(start="00:30", duration=10)
+    simulation.step([])
+    assert simulation.truth.load_kw == pytest.approx(1600)
+
+
 def test_a_collapse_ends_the_episode_and_is_a_result():
     simulation = gridseek.Simulation(ders=["bat734"])
     while simulation.running:
