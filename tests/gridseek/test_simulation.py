@@ -109,6 +109,15 @@ def test_the_truth_is_the_recorded_step_and_an_observation_is_late():
     assert [each.p0_kw[0, 2] for each in seen] == [0, 0, *result.timeseries.p0_kw[:2]]
 
 
+def test_setpoints_still_count_when_no_broadcast_comes():
+    simulation = gridseek.Simulation(ders=["bat703"], duration=70, loss=1, controller="learned")
+    while simulation.running:
+        seen = simulation.step([[100, 0]])
+    assert (seen.p_kw[0], seen.age_s[0], seen.fresh[0]) == (100, 70, False)
+    agents = simulation.result().metrics["agents"]
+    assert agents["bat703"]["steps_by_state"]["deaf"] == 0 < agents["bat734"]["steps_by_state"]["deaf"]
+
+
 def test_it_may_be_ended_early_and_may_go_on(tmp_path):
     simulation = gridseek.Simulation("reconfiguration", out=tmp_path, report=False)
     seen = simulation.reset(start="16:29:50", duration=600)
