@@ -51,10 +51,10 @@ class Conditions:
             pv_growth: The PV is this many times as large as that for which its sun is stated.
             earlier: Of the same scenario at another time or seed. Its files serve, if it covers this run.
         """
-        self._read = earlier.files if earlier and _covers(earlier.scenario, scenario) else {}
         self._uncontrolled, self._pv_growth = uncontrolled, pv_growth
         self.scenario, self._backend, self._problems = scenario, backend, problems
         self.files: dict[str, tuple[Series, Summary]] = {}  # what was read, by the scenario's key
+        self._read = earlier.files if earlier and _covers(earlier.scenario, scenario) else {}
         self.sites: list[Site] = []  # the tables of sessions
         self.load_kw: Series | None = None
         if spec := scenario.profiles.load:
