@@ -21,6 +21,7 @@ COMMANDS = {
     "coordinator": ("coordinator.cli", "run the coordinator alone"),
     "agent": ("der_agent.cli", "run one DER's agent alone"),
     "dashboard": ("gridseek.commands.dashboard", "show a run live whose roles were started by hand"),
+    "sunspec": ("gridseek.commands.sunspec", "serve simulated DERs as SunSpec Modbus devices"),
     "keys": ("gridseek.commands.keys", "make the keys for a run across hosts"),
 }
 

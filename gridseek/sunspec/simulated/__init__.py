@@ -1,0 +1,1 @@
+"""`gridseek sunspec`: an outside agent that lets Modbus clients steer its DERs."""
