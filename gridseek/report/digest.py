@@ -17,7 +17,7 @@ from gridseek.results.reader import layout_of, scenario_of, steps_of
 from gridseek_common.devices.kinds import by_kind, title_of
 from gridseek_common.devices.seam import Der
 from gridseek_common.store import folder as files
-from gridseek_common.store.columns import HEAD_SLOTS, STATES, Columns, Steps
+from gridseek_common.store.columns import BENCH_COLUMNS, HEAD_SLOTS, STATES, Columns, Steps
 
 MOST_BUSES = 60  # drawn one by one; of more, only the range
 MOST_PV, MOST_BATTERIES = 8, 3
@@ -116,6 +116,7 @@ class Digest:
     def has(self, figure: str) -> bool:
         """Whether the report shows a figure. Most are always there."""
         own = {"devices": bool(self.others), "regulators": self.unbalanced or any(self.switched.values())}
+        own["bench"] = "devices" in self.layout
         return own.get(figure, True)
 
     def lacks(self, what: str) -> str:
@@ -163,6 +164,8 @@ class Digest:
                 steps.of_ders(column, group.at).sum(axis=1) for column in ("p_kw", "q_kvar", group.column)
             ]
             series[f"group {group.at[:2]}"] = np.column_stack(sums)
+        for name in (f"{der}_{column}" for der in self.layout.get("devices", ()) for column in BENCH_COLUMNS):
+            series[name] = steps[name]
         if self.recorded:
             ages, states = steps.of_ders("age_s", self.recorded), steps.of_ders("state", self.recorded)
             series["age_mean"], series["age_max"] = ages.mean(axis=1), ages.max(axis=1)

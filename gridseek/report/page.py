@@ -5,7 +5,7 @@ from pathlib import PurePath
 from xml.etree.ElementTree import Element
 
 from grid_sim.recording.limits import cold_start_s
-from gridseek.report import html, places, tables, verdict
+from gridseek.report import bench, html, places, tables, verdict
 from gridseek.report.comparison import Comparison
 from gridseek.report.digest import Digest
 from gridseek.report.html import add
@@ -49,6 +49,10 @@ SECTIONS = {
         "The gap between available and active power is curtailed. Of more than eight, the largest are shown.",
     ),
     "devices": ("Other devices", "The power of each other kind of device, summed. Positive is injection."),
+    "bench": (
+        "Real devices",
+        "What each was told, and what it measured, at the size of its DER. A gap means that it was lost.",
+    ),
     "links": (
         "Links",
         "An age of 0 s means that an agent acts on the step before, as it does without faults.",
@@ -188,4 +192,12 @@ def _link_tables(section: Element, digest: Digest) -> None:
         add(section, "p", text, "caption")
 
 
-TABLES = {"profile": _place_tables, "pv": _curtailment_table, "links": _link_tables}  # under these figures
+def _bench_table(section: Element, digest: Digest) -> None:
+    html.table(section, "responses", bench.responses(digest))
+    add(section, "p", bench.ABOUT_RESPONSES, "caption")
+    for name, description in digest.layout["devices"].items():
+        add(section, "p", f"{name}: {description}.", "caption")
+
+
+# What stands under these figures.
+TABLES = {"profile": _place_tables, "pv": _curtailment_table, "bench": _bench_table, "links": _link_tables}

@@ -81,8 +81,8 @@ class Result:
         """A figure of the report.
 
         Args:
-            name: limits, profile, feeder, conditions, tracking, voltages, regulators, batteries, pv, devices
-                or links. The first two load the network again, to compare the run with no control.
+            name: limits, profile, feeder, conditions, tracking, voltages, regulators, batteries, pv,
+                devices, bench or links. The first two load the network again, to compare with no control.
         """
         from gridseek.notebook import shown
         from gridseek.report import figure

@@ -43,6 +43,7 @@ def test_the_page_shows_the_numbers_and_keeps_names_as_text(tmp_path):
     assert {path.stem for path in (folder / files.FIGURES).glob("*.png")} == set(FIGURES) - {
         "regulators",
         "devices",
+        "bench",
     }
     alone = shutil.copy(folder / files.REPORT, tmp_path)
     with browse((tmp_path / alone).as_uri()) as page:
