@@ -3,14 +3,18 @@
 import argparse
 import dataclasses
 from collections.abc import Mapping
+from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from gridseek_common.errors import InputError
 from gridseek_common.terminal import options
 from gridseek_common.terminal.console import say
 
-NEED_PROCESSES = ("realtime", "external", "agents_per_process", "bind", "keys", "insecure")
+if TYPE_CHECKING:
+    from gridseek_common.scenario.schema import Scenario
+
+NEED_PROCESSES = ("realtime", "external", "agents_per_process", "bind", "keys", "insecure", "device")
 VIEWER_GRACE_S = 3.0  # the dashboard ends by itself, once an open page can have seen the end
 
 
@@ -35,6 +39,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--bind", metavar="ADDRESS", help="where the grid listens, as in 'tcp://*:5750'")
     parser.add_argument("--keys", type=Path, metavar="DIR", help="the folder from `gridseek keys`")
     parser.add_argument("--insecure", action="store_true", help="allow --bind beyond loopback without keys")
+    parser.add_argument(
+        "--device",
+        action="append",
+        default=[],
+        metavar="NAME=sunspec://HOST:PORT/UNIT",
+        help="put a real inverter in this DER's place; needs --realtime",
+    )
 
 
 def _port(text: str) -> str:
@@ -48,18 +59,39 @@ def main(args: argparse.Namespace) -> int:
         raise InputError(
             *(f"--{name.replace('_', '-')} needs real processes; leave out --embedded" for name in clashes)
         )
+    if args.device and not args.realtime:
+        raise InputError("--device: a real inverter keeps to the wall clock; add --realtime")
     if not args.quiet:
         say("  0% preparing the run")
-    return _run(args)
+    with ExitStack() as releases:
+        return _run(args, releases)
 
 
-def _run(args: argparse.Namespace) -> int:
+def _take_devices(args: argparse.Namespace, scenario: "Scenario", releases: ExitStack) -> None:
+    """Refuse a device before the result folder is touched. The grid's process does the steering."""
+    from gridseek.sunspec.real import devices
+
+    inverters = devices.take(devices.addresses_of(args.device), scenario, args.realtime, show=say)
+    releases.callback(devices.release, inverters)
+
+
+def _check_same_devices(args: argparse.Namespace, folder: Path) -> None:
+    """A result must not be partly measured and partly simulated without saying so."""
+    from gridseek_common.store import folder as files
+
+    if (folder / files.CHECKPOINT).exists():
+        before = files.read_json(folder / files.LAYOUT).get("devices", {})
+        if set(before) != {option.rpartition("=sunspec:")[0] for option in args.device}:
+            had = f"real devices for {', '.join(before)}" if before else "no real device"
+            raise InputError(f"{folder}: --resume: this run had {had}; give --device for just the same DERs")
+
+
+def _run(args: argparse.Namespace, releases: ExitStack) -> int:
     from grid_sim.cli import result_folder
     from gridseek.api import prepare
     from gridseek.deploy.children import Children
     from gridseek.deploy.launcher import Launch, check_launch, run_processes
     from gridseek.results.summary import conclude
-    from gridseek_common.scenario.schema import Scenario
     from gridseek_common.scenario.validation import load_scenario
     from gridseek_common.store import folder as files
 
@@ -72,16 +104,19 @@ def _run(args: argparse.Namespace) -> int:
         args.bind,
         args.keys,
         args.insecure,
+        args.device,
     )
 
     inspected = []  # the feeder that checked a new scenario can run it too
 
-    def launchable(scenario: Scenario) -> Scenario:
+    def launchable(scenario: "Scenario") -> "Scenario":
         if not args.embedded:
             check_launch(launch, [der.name for der in scenario.der])
+        if args.device:
+            _take_devices(args, scenario, releases)
         return scenario
 
-    def checked(source: str, overrides: Mapping[str, Any]) -> Scenario:
+    def checked(source: str, overrides: Mapping[str, Any]) -> "Scenario":
         scenario, feeder = prepare(source, overrides)
         if args.embedded:
             inspected.append(feeder)
@@ -89,6 +124,7 @@ def _run(args: argparse.Namespace) -> int:
 
     folder = result_folder(args, checked)
     if args.resume is not None:
+        _check_same_devices(args, folder)
         launchable(load_scenario(folder / files.SCENARIO))
     viewer, grace_s = Children(), 0.0
     try:
@@ -104,6 +140,7 @@ def _run(args: argparse.Namespace) -> int:
             run_embedded(folder, not args.quiet, *inspected)
         else:
             run_processes(dataclasses.replace(launch, folder=folder))
+        releases.close()
         grace_s = VIEWER_GRACE_S
         return conclude(folder)
     finally:

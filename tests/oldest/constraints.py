@@ -4,7 +4,7 @@ import re
 import tomllib
 from pathlib import Path
 
-EXTRAS = ("optimum", "dask", "simbench", "opendss", "rl")
+EXTRAS = ("optimum", "dask", "simbench", "opendss", "rl", "sunspec")
 
 
 def lower_bounds():

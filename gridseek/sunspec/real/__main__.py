@@ -1,0 +1,39 @@
+"""The grid's process with real devices, as `gridseek run` starts it."""
+
+import argparse
+import sys
+import time
+from pathlib import Path
+
+from grid_sim import cli
+from gridseek.sunspec.real.devices import addresses_of, named, take
+from gridseek.sunspec.real.driver import Driver
+from gridseek_common.scenario.validation import load_scenario
+from gridseek_common.store import folder as files
+from gridseek_common.terminal.console import run_role
+
+RELEASE_S = 5.0  # the longest wait for devices that are slow to take their release
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    cli.add_arguments(parser)
+    parser.add_argument("--device", action="append", required=True)
+
+
+def main(args: argparse.Namespace) -> int:
+    scenario, drivers = load_scenario(Path(args.resume, files.SCENARIO)), {}
+    try:
+        for inverter in take(addresses_of(args.device), scenario, args.realtime, show=lambda text: None):
+            with named(inverter.address):
+                drivers[inverter.address.name] = Driver(inverter, args.realtime)
+        return 0 if cli.serve(args, drivers)[1]["status"] == "completed" else 1
+    finally:
+        until = time.monotonic() + RELEASE_S
+        for driver in drivers.values():
+            driver.release()
+        for driver in drivers.values():
+            driver.wait(until)
+
+
+if __name__ == "__main__":
+    sys.exit(run_role("grid_sim", sys.modules[__name__]))

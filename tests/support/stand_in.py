@@ -1,0 +1,245 @@
+"""A stand-in for a real SunSpec inverter of 5 kW, which shares no code with gridseek.
+
+As a process, `python stand_in.py JSON`, its dynamics are OpenDER's. It prints its address, and a line
+whenever it becomes steered or free. SIGUSR1 makes it send nonsense, or stop. In a thread it follows at once.
+"""
+
+import collections
+import json
+import random
+import signal
+import socketserver
+import struct
+import sys
+import threading
+import time
+from contextlib import suppress
+
+from sunspec2.device import Model
+from sunspec2.mb import create_unimpl_value
+
+WATTS, VAR, TICK_S = 5000, 2200, 0.2  # OpenDER's default is 44 % of reactive power
+FUNCTIONS = {  # the start of each function's names, with its switch and its timer
+    (704, "WMaxLimPct"): ("WMaxLimPctEna", "WMaxLimPctRvrtTms"),
+    (704, "WSet"): ("WSetEna", "WSetRvrtTms"),
+    (704, "VarSet"): ("VarSetEna", "VarSetRvrtTms"),
+    (123, "WMaxLim"): ("WMaxLim_Ena", "WMaxLimPct_RvrtTms"),
+    (123, "VAr"): ("VArPct_Ena", "VArPct_RvrtTms"),
+}
+RAW = {  # other points of the functions start at 0, and the rest are not implemented
+    1: {"Mn": "Bench", "Md": "Stand-in", "SN": "42"},
+    103: {"W_SF": 0, "VAr_SF": 0, "W": 0, "VAr": 0},
+    120: {"WRtg_SF": 1, "WRtg": WATTS // 10},
+    123: {"WMaxLimPct_SF": -1, "VArPct_SF": -2, "WMaxLimPct": 1000},
+    701: {"W_SF": 0, "Var_SF": 0, "W": 0, "Var": 0},
+    702: {"W_SF": 0, "VA_SF": 0, "Var_SF": 0, "WMaxRtg": WATTS, "VAMaxRtg": WATTS}
+    | {"VarMaxInjRtg": VAR, "VarMaxAbsRtg": VAR},
+    704: {"WMaxLimPct_SF": -2, "WSet_SF": 0, "VarSet_SF": 0, "WSetPct_SF": 0, "WMaxLimPct": 10_000},
+}
+
+
+class StandIn(socketserver.ThreadingTCPServer):
+    """
+    Args:
+        points: Raw values, as {"704.WSet_SF": 2}. None is a point that is not implemented.
+        refuses: Any of "function 6", "function 16", "one register", "unimplemented" and "reading controls".
+        hides: Its controls read as "zero", or all but their timers as "unimplemented", whatever they hold.
+        ignores: Points whose writes are answered, and have no effect.
+        wanders: Whether the scale factors of its measurements change from one reading to the next.
+    """
+
+    daemon_threads = True
+
+    def __init__(
+        self,
+        models=(1, 701, 702, 704),
+        base=40_000,
+        unit=1,
+        points=(),
+        refuses=(),
+        hides=None,
+        ignores=(),
+        wanders=False,
+    ):
+        super().__init__(("127.0.0.1", 0), _Connection)
+        self.address = f"sunspec://127.0.0.1:{self.server_address[1]}/{unit}"
+        self.base, self.unit, self.refuses, self.hides = base, unit, refuses, hides
+        self.ignores, self.wanders, self.nonsense = ignores, wanders, False
+        self.lock, self.writes, self.ends, self.random = threading.RLock(), [], {}, random.Random(1)
+        self.power, self.points, self.places = None, {}, {}
+        address = base + 2
+        for number in models:
+            model = Model(number)
+            grouped = [point for group in model.groups.values() for point in group.points.values()]
+            for name, point in model.points.items():
+                if (
+                    any(number == own and name.startswith(start) for own, start in FUNCTIONS)
+                    and "_SF" not in name
+                ):
+                    point.value = 0
+                self.points[f"{number}.{name}"] = point
+            for name, raw in (
+                RAW.get(number, {}) | {"ID": number, "L": len(model.get_mb()) // 2 - 2}
+            ).items():
+                model.points[name].value = raw
+            names = [*(f"{number}.{name}" for name in model.points), *[""] * len(grouped)]
+            for name, point in zip(names, [*model.points.values(), *grouped], strict=True):
+                self.places[address + point.offset] = name, point
+            address += len(model.get_mb()) // 2
+        for name, raw in dict(points).items():
+            self.points[name].value = raw
+        threading.Thread(target=self.serve_forever, args=(0.02,), daemon=True).start()
+
+    def __exit__(self, *_):
+        self.shutdown()
+        self.server_close()
+
+    def __getitem__(self, name):
+        return self.points[name].cvalue if name in self.points else None
+
+    def enabled(self):
+        with self.lock:
+            return [
+                start for (model, start), (switch, _) in FUNCTIONS.items() if self[f"{model}.{switch}"] == 1
+            ]
+
+    def asked(self):
+        """Its limit, its active power (None without a setpoint) and its reactive power, in W and var."""
+        on = self.enabled()
+        percent = (
+            self["704.WMaxLimPct"]
+            if "WMaxLimPct" in on
+            else self["123.WMaxLimPct"]
+            if "WMaxLim" in on
+            else 100
+        )
+        watts = None
+        if "WSet" in on:
+            watts = self["704.WSet"] if self["704.WSetMod"] == 1 else WATTS * self["704.WSetPct"] / 100
+        var = self["704.VarSet"] if "VarSet" in on and self["704.VarSetMod"] == 4 else 0
+        if "VAr" in on and self["123.VArPct_Mod"] == 1:
+            var = WATTS * self["123.VArWMaxPct"] / 100
+        return WATTS * percent / 100, watts, var
+
+    def run_timers(self):
+        """Whether one has run out."""
+        due = [switch for switch, end in self.ends.items() if time.monotonic() > end and self[switch] == 1]
+        for switch in due:
+            self.points[switch].value = 0
+        return bool(due)
+
+    def _measure(self):
+        limit, watts, var = self.asked()
+        watts, var = self.power or (limit if watts is None else watts, var)
+        for name, value in {"103.W": watts, "103.VAr": var, "701.W": watts, "701.Var": var}.items():
+            if name in self.points and self.points[name].value is not None:
+                if self.wanders:
+                    self.points[f"{name}_SF"].value = self.random.choice(
+                        [0, 0, -1] if abs(value) < 3000 else [0, 1]
+                    )
+                self.points[name].value = round(value / 10 ** (self[f"{name}_SF"] or 0))
+
+    def _is_control(self, name):
+        return name[:3] in ("123", "704") and self.points[name].pdef.get("access") == "RW"
+
+    def _shown(self, name, point):
+        if self.hides == "zero" and name and self._is_control(name):
+            return bytes(2 * point.len)
+        if self.hides == "unimplemented" and name and self._is_control(name) and "RvrtTms" not in name:
+            return create_unimpl_value(point.pdef["type"])
+        return point.get_mb()
+
+    def read(self, first, count):
+        self._measure()
+        covered = [name for at, (name, _) in self.places.items() if first <= at < first + count]
+        if "reading controls" in self.refuses and any(
+            name and self._is_control(name) and "RvrtTms" not in name for name in covered
+        ):
+            return 2
+        whole = b"SunS" + b"".join(self._shown(*place) for place in self.places.values()) + b"\xff\xff\0\0"
+        data = whole[2 * (first - self.base) :][: 2 * count]
+        return bytes([len(data)]) + data if first >= self.base and len(data) == 2 * count else 2
+
+    def write(self, function, first, data):
+        if f"function {function}" in self.refuses or ("one register" in self.refuses and len(data) == 2):
+            return 1
+        covered = {at: place for at, place in self.places.items() if first <= at < first + len(data) // 2}
+        if not all(name and self._is_control(name) for name, _ in covered.values()):
+            return 2
+        if "unimplemented" in self.refuses and any(point.value is None for _, point in covered.values()):
+            return 2
+        for at, (name, point) in covered.items():
+            if point.value is not None and name not in self.ignores:
+                point.set_mb(data[2 * (at - first) :])
+        for (model, start), (switch, timer) in FUNCTIONS.items():
+            if any(name.startswith(f"{model}.{start}") for name, _ in covered.values()):
+                self.ends[f"{model}.{switch}"] = time.monotonic() + (self[f"{model}.{timer}"] or 1e9)
+        timed = all(
+            self[f"{model}.{FUNCTIONS[model, start][1]}"]
+            for model, start in FUNCTIONS
+            if start in self.enabled()
+        )
+        self.writes.append({"enabled": self.enabled(), "timed": timed, "asked": self.asked()})
+        return None
+
+    def answer(self, unit, pdu):
+        function, first, count = struct.unpack(">BHH", pdu[:5])
+        with self.lock:
+            if unit != self.unit:
+                body = 11
+            elif self.nonsense:
+                body = bytes([2 * count % 256]) + self.random.randbytes(
+                    self.random.choice([2 * count, 3]) % 250
+                )
+            elif function == 3:
+                body = self.read(first, count)
+            else:
+                body = self.write(function, first, pdu[3:] if function == 6 else pdu[6:]) or pdu[1:5]
+        return bytes([function | 0x80, body]) if isinstance(body, int) else bytes([function]) + body
+
+
+class _Connection(socketserver.StreamRequestHandler):
+    def handle(self):
+        with suppress(OSError):
+            while len(header := self.rfile.read(7)) == 7:
+                number, _, length, unit = struct.unpack(">HHHB", header)
+                pdu = self.server.answer(unit, self.rfile.read(length - 1))
+                self.wfile.write(struct.pack(">HHHB", number, 0, len(pdu) + 1, unit) + pdu)
+
+
+def follow_opender(device, speed, dead_time_s):
+    """A PV in full sun, with OpenDER's times: 5 s for reactive power, and 15 s for the whole limit."""
+    import opender
+
+    opender.DER.t_s = TICK_S
+    model = opender.DER_PV()
+    settings = model.der_file
+    settings.CONST_Q_MODE_ENABLE = settings.AP_LIMIT_ENABLE = True
+    waiting = collections.deque([device.asked()] * round(dead_time_s / TICK_S))
+    began, ticks, steered = time.monotonic(), 0, False
+    while True:
+        with device.lock:
+            why = "its timer" if device.run_timers() else "a release"
+            waiting.append(device.asked())
+            if steered != bool(device.enabled()):
+                steered = not steered
+                print("steered" if steered else f"freed by {why}", flush=True)
+        limit, _, var = waiting.popleft()
+        settings.AP_LIMIT, settings.CONST_Q = limit / WATTS, var / WATTS
+        model.update_der_input(v_pu=1.0, f=60.0, p_dc_pu=1.0)
+        model.run()
+        device.power = WATTS * model.p_out_pu, WATTS * model.q_out_pu
+        if not ticks:
+            print(device.address, flush=True)
+        ticks += 1
+        time.sleep(max(0, began + ticks * TICK_S / speed - time.monotonic()))
+
+
+def main(speed=1, dead_time_s=0, **settings):
+    device = StandIn(**settings)
+    signal.signal(signal.SIGUSR1, lambda *_: setattr(device, "nonsense", not device.nonsense))
+    follow_opender(device, speed, dead_time_s)
+
+
+if __name__ == "__main__":
+    main(**json.loads(sys.argv[1]))
