@@ -67,6 +67,7 @@ nav:
       - results.md
       - experiments.md
       - deployment.md
+      - sunspec.md
   - Evidence:
       - findings.md
       - proving-ground.md

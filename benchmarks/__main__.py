@@ -6,7 +6,18 @@ from pathlib import Path
 
 import psutil
 
-from benchmarks import hosting, quality, reading, releases, screening, speed, starter, stepping, unbalanced
+from benchmarks import (
+    hosting,
+    modbus,
+    quality,
+    reading,
+    releases,
+    screening,
+    speed,
+    starter,
+    stepping,
+    unbalanced,
+)
 from gridseek_common.terminal.options import count
 
 PARTS = {
@@ -14,7 +25,7 @@ PARTS = {
     for part in (
         *(speed.processes, speed.embedded, speed.scale, speed.growth, speed.start, speed.realtime),
         *(releases.released, reading.reading, starter.init, unbalanced.opendss, unbalanced.rooftops),
-        stepping.stepping,
+        *(stepping.stepping, modbus.sunspec),
         *(quality.day, quality.controllers, quality.fleets),
         *(hosting.hosting, screening.screening),
     )

@@ -7,7 +7,7 @@ the feeder, for all three slots. How a device is reached is the business of whoe
 
 import math
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -33,7 +33,7 @@ class Device(Protocol):
     """Neither method may wait for the device, as the grid keeps to the wall clock."""
 
     description: str
-    notes: Sequence[str]
+    notes: list[str]
 
     def exchange(self, p_kw: float, q_kvar: float) -> Exchanged:
         """Send a command, in kW and kvar, and give the newest reading."""
