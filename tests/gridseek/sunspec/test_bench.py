@@ -21,11 +21,12 @@ def sunny(*buses):
     return {"start": "12:00", "duration": "1h", "control": {"controller": "none"}, "der": ders}
 
 
-def start(stage, table, speed, names, **make):
+def start(stage, table, speed, names, timer="10min", **make):
     settings = json.dumps({"speed": speed} | make)
     devices = [stage.start(sys.executable, stand_in.__file__, settings) for _ in names]
     options = [
-        f"--device={name}={each.line('sunspec:')}?timer=3s" for name, each in zip(names, devices, strict=True)
+        f"--device={name}={each.line('sunspec:')}?timer={timer}"
+        for name, each in zip(names, devices, strict=True)
     ]
     arguments = "--out=out", f"--realtime={speed}", "--agents-per-process=99", "--quiet"
     run = stage.gridseek("run", stage.write(table), *arguments, *options)
@@ -61,7 +62,7 @@ def test_learned_holds_the_limits_of_the_village_with_a_quirky_device_at_its_far
 def test_a_run_goes_on_past_devices_that_die_freeze_or_send_nonsense(tmp_path, capsys):
     names = ["pv711", "pv734", "pv740"]
     with Stage(tmp_path) as stage:
-        run, (killed, frozen, confused) = start(stage, sunny("711", "734", "740"), 5, names)
+        run, (killed, frozen, confused) = start(stage, sunny("711", "734", "740"), 5, names, timer="3s")
         killed.signal(signal.SIGKILL), frozen.signal(signal.SIGSTOP), confused.signal(signal.SIGUSR1)
         run.line("device pv711 is lost: it cannot be reached")
         run.line("device pv740 is lost: it sent nonsense")
@@ -73,7 +74,8 @@ def test_a_run_goes_on_past_devices_that_die_freeze_or_send_nonsense(tmp_path, c
         until(lambda: steps_in(tmp_path / "out") > recorded + 2)
         run.signal(signal.SIGINT)
         assert run.end() == 1
-        await_free(frozen, "a release"), await_free(confused, "a release")
+        await_free(frozen), await_free(confused)
+    assert "device pv734: released" in run.output
     assert "device pv711 is not released: it cannot be reached" in run.output
     steps = gridseek.load(tmp_path / "out").timeseries
     assert (np.diff(steps.time_s) == 1).all()
@@ -91,7 +93,9 @@ def test_a_run_goes_on_past_devices_that_die_freeze_or_send_nonsense(tmp_path, c
 )
 def test_a_device_is_freed_when_gridseek_is_killed(tmp_path, victims, freed_by):
     with Stage(tmp_path) as stage:
-        run, (device,) = start(stage, sunny("740"), 5, ["pv740"])
+        run, (device,) = start(
+            stage, sunny("740"), 5, ["pv740"], "3s" if freed_by == "its timer" else "10min"
+        )
         processes = {"run": run.popen, "grid": run.child("gridseek.sunspec.real")}
         for number in (signal.SIGSTOP, signal.SIGKILL):  # so that neither sees the other die
             for victim in victims:
