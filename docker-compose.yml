@@ -79,7 +79,7 @@ services:
 
   coordinator:
     <<: *member
-    command: ["gridseek", "coordinator", "--connect=tcp://grid:5750", "--key=/seat/member.key", "--bind=tcp://*:5751", "--advertise=tcp://coordinator:5751"]
+    command: ["python", "-P", "-m", "gridseek.container", "coordinator", "--connect=tcp://grid:5750", "--key=/seat/member.key", "--bind=tcp://*:5751", "--advertise=tcp://coordinator:5751"]
     volumes: ["seat-coordinator:/seat:ro"]
 
   dashboard:

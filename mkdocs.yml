@@ -49,6 +49,7 @@ nav:
       - tutorial.ipynb
       - own-feeder.md
       - own-controller.md
+      - distributed.md
       - python.md
       - simulation.md
       - environments.md

@@ -15,6 +15,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="ADDRESS",
         help="how agents reach --bind; for tcp://*:PORT, the grid's host by default",
     )
+    parser.add_argument(
+        "--coordinator", metavar="NAME", help="your copy of the scenario's own coordinator, as file.py:Class"
+    )
 
 
 def main(args: argparse.Namespace) -> int:
@@ -23,6 +26,7 @@ def main(args: argparse.Namespace) -> int:
     import zmq
 
     from coordinator.shell import Shell
+    from gridseek_common.own_classes import OwnClass
     from gridseek_common.transport import bus
     from gridseek_common.transport.client import GridLine
     from gridseek_common.transport.keys import read_key
@@ -31,13 +35,16 @@ def main(args: argparse.Namespace) -> int:
     bus.ensure_safe(args.connect, key, args.insecure)
     if args.advertise:
         bus.host_of(args.advertise)
+    if args.coordinator:
+        OwnClass(args.coordinator, "coordinator")  # a faulty one is refused before it takes the seat
     with closing(bus.Listener(zmq.XPUB, args.bind, key, args.insecure)) as listener:
         listener.socket.xpub_verbose = True
-        hello = {"role": "coordinator", "address": args.advertise or listener.address, "relay": "raw"}
-        with GridLine(args.connect, key, args.insecure, args.patience, hello, "measurement") as line:
-            shell = Shell(line, listener.socket)
+        address = args.advertise or listener.address
+        hello = {"role": "coordinator", "address": address, "relay": "raw", "mail": True}
+        with GridLine(args.connect, key, args.insecure, args.patience, hello, "mail", "measurement") as line:
+            shell = Shell(line, listener.socket, args.coordinator)
             try:
                 shell.serve()
             finally:
-                line.parting["link"] = shell.link()
+                line.parting |= shell.counts()
     return 0

@@ -1,16 +1,21 @@
 """The coordinator: a measurement goes in, a broadcast comes out."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from coordinator.own import Host
 from coordinator.selection import Selection
 from gridseek_common import bundles
-from gridseek_common.kernels import PLAIN
+from gridseek_common.kernels import PLAIN, Array
 from gridseek_common.links.faults import Delays
 from gridseek_common.links.mailbox import Mail, hand_over, mailboxes, post, summary, take
+from gridseek_common.mail import Letter
 from gridseek_common.messages import PU_PER_PERCENT, SLACK, Broadcast, CoordinatorConfig, Measurement
+
+HEAD_BYTES = 4 * 8  # of a broadcast: the reference, and the head power in the three slots
 
 
 class Coordinator:
@@ -29,29 +34,44 @@ class Coordinator:
         limits = [config.v_min_pu, -config.v_max_pu, -config.max_loading_percent * PU_PER_PERCENT]
         self._offset = np.tile(np.repeat(limits, sizes), (3, 1))
         self._selection, self._next_step = Selection(config), 0
+        self._own = Host(config, config.own) if config.own else None
+        self.broadcasts = {"sent": 0, "bytes": 0}  # those with news, each once however many agents hear it
 
-    def step(self, measurement: Measurement) -> Broadcast:
-        """Takes the measurement that leaves the meters as its step ends; returns that step's broadcast."""
-        step, mail = measurement.step, self._mail.form[0]
+    def step(self, measurement: Measurement, letters: Sequence[Letter] = ()) -> Broadcast:
+        """Takes the measurement that leaves the meters as its step ends; returns that step's broadcast.
+
+        `letters` are those that have arrived by then. Only a user's coordinator reads them.
+        """
+        step, mail, selection = measurement.step, self._mail.form[0], self._selection
         if step != self._next_step:  # back after a gap: what was in flight is lost
             self._mail["due"][:], self._mail["arrivals"][:] = -1, 0
             self._flying.clear()
         self._next_step = now = step + 1
-        arrived = self._pass_link(measurement, mail, now)
-        if arrived is None:
-            return Broadcast(step, -1, float(now), 0.0, [0.0] * 3, b"", 0, self._selection.ids)
-        (measured, _, p0_ref_kw, values), sent_s = arrived
+        if arrived := self._pass_link(measurement, mail, now):
+            newest, sent_s = arrived
+            g = self._constraints(newest.values)
+            chosen = selection.choose(g, newest.step) if len(selection.ids) < g.shape[1] else g
+            head = newest.p0_ref_kw, newest.values[:, 0].tolist()
+            broadcast = Broadcast(
+                step, newest.step, sent_s, *head, chosen.tobytes(), selection.layout, selection.ids
+            )
+        else:
+            broadcast = Broadcast(step, -1, float(now), 0.0, [0.0] * 3, b"", 0, selection.ids)
+        if self._own:
+            readings = self._own.readings(newest, g, now) if arrived else None
+            broadcast = self._own.add_to(broadcast, readings, letters)
+        if broadcast.measured >= 0:
+            self.broadcasts["sent"] += 1
+            self.broadcasts["bytes"] += HEAD_BYTES + len(broadcast.g) + len(broadcast.payload)
+        return broadcast
+
+    def _constraints(self, values: Array) -> Array:
         g = values.take(self._source)
         g *= self._sign
         g += self._offset
         if np.count_nonzero(values) < values.size:
             g[:, : 2 * self._buses][values.take(self._source[:, : 2 * self._buses]) == 0] = SLACK
-        if len(self._selection.ids) < g.shape[1]:
-            g = self._selection.choose(g, measured)
-        p0_kw = values[:, 0].tolist()
-        return Broadcast(
-            step, measured, sent_s, p0_ref_kw, p0_kw, g.tobytes(), self._selection.layout, self._selection.ids
-        )
+        return g
 
     def _pass_link(self, measurement: Measurement, mail: Mail, now: int) -> tuple[Measurement, float] | None:
         """The newest measurement that has newly arrived, and when it did."""
@@ -81,6 +101,8 @@ class Coordinator:
             "flying": flying,
             **self._selection.snapshot(),
             "next_step": self._next_step,
+            "broadcasts": self.broadcasts,
+            "own": self._own and self._own.snapshot(),
         }
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -93,3 +115,6 @@ class Coordinator:
             )
         self._selection.restore(state)
         self._next_step = state["next_step"]
+        self.broadcasts |= state.get("broadcasts", {})
+        if self._own and state["own"]:
+            self._own.restore(state["own"])

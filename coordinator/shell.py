@@ -5,7 +5,9 @@ import zmq
 from coordinator.core import Coordinator
 from coordinator.saved_state import restore, save
 from gridseek_common.errors import InputError, PeerError
+from gridseek_common.mail import Letter
 from gridseek_common.messages import CoordinatorConfig, Measurement
+from gridseek_common.plugins import is_file
 from gridseek_common.transport import bus, wire
 from gridseek_common.transport.client import GridLine
 from gridseek_common.transport.welcome import joined
@@ -13,8 +15,10 @@ from gridseek_common.transport.wire import Message
 
 
 class Shell:
-    def __init__(self, line: GridLine, publisher: zmq.Socket) -> None:
-        self._line, self._publisher = line, publisher
+    def __init__(self, line: GridLine, publisher: zmq.Socket, own: str | None = None) -> None:
+        """`own` is the user's class that this process's command line names."""
+        self._line, self._publisher, self._own = line, publisher, own
+        self._letters: list[Letter] = []  # for the next measurement
         self._core: Coordinator | None = None
         self._run, self._step, self._last = -1, -1, b""
 
@@ -27,6 +31,8 @@ class Shell:
             try:
                 if message and message["type"] == "welcome":
                     self._begin(message)
+                elif message and message["type"] == "mail":
+                    self._letters += wire.letters_in(message)
                 elif message and self._core:
                     self._relay(self._core, message)
             except PeerError as error:
@@ -43,23 +49,40 @@ class Shell:
             self._publisher.send(self._last)
 
     def _begin(self, welcome: Message) -> None:
+        self._letters = []
         if welcome["run"] == self._run:
             return
         try:
             config = CoordinatorConfig.model_validate(joined(welcome))
         except (ValueError, TypeError):
             raise InputError(wire.NOT_UNDERSTOOD) from None
-        self._core, self._run = restore(config, welcome["state"]), welcome["run"]
+        self._core, self._run = restore(self._adjusted(config), welcome["state"]), welcome["run"]
         self._step, self._last = -1, b""
+
+    def _adjusted(self, config: CoordinatorConfig) -> CoordinatorConfig:
+        """The grid's word, with the class that the command line names instead."""
+        if self._own is None:
+            if config.own and is_file(config.own.name):
+                raise InputError(
+                    "the scenario names a coordinator file, "
+                    "but the coordinator runs a file only if its own command line names it; "
+                    "name your copy with --coordinator file.py:Class"
+                )
+            return config
+        if config.own is None:
+            raise InputError("--coordinator: the scenario has none of your own; set control.coordinator too")
+        return config.model_copy(update={"own": config.own.model_copy(update={"name": self._own})})
 
     def _relay(self, core: Coordinator, message: Message) -> None:
         """After a break in the line the grid repeats its last measurement, which is answered as before."""
+        letters, self._letters = self._letters, []
         if message["step"] < self._step:
             raise PeerError("replayed")
         if message["step"] > self._step:
             values = wire.floats(message["values"], 3, core.inputs)
             self._step = message["step"]
-            broadcast = core.step(Measurement(self._step, message["valid"], message["p0_ref_kw"], values))
+            measurement = Measurement(self._step, message["valid"], message["p0_ref_kw"], values)
+            broadcast = core.step(measurement, letters)
             ids = broadcast.ids.tobytes() if broadcast.layout else b""
             self._last = wire.encode(
                 {"type": "broadcast", "run": self._run, **broadcast._asdict(), "ids": ids}
@@ -68,7 +91,8 @@ class Shell:
             self._line.send_encoded(self._last)
         self._publisher.send(self._last)
         if message["checkpoint"]:
-            self._line.send({"type": "state", "step": self._step + 1, "part": 0, "state": save(core)})
+            self._line.send_state(self._step + 1, 0, save(core))
 
-    def link(self) -> dict[str, float]:
-        return self._core.link() if self._core else {}
+    def counts(self) -> Message:
+        """For the last message to the grid."""
+        return {"link": self._core.link(), "broadcasts": self._core.broadcasts} if self._core else {}

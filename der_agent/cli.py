@@ -31,32 +31,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def main(args: argparse.Namespace) -> int:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    from der_agent.controllers.plugins import check
     from der_agent.engines import start_numba
-    from der_agent.host.shell import ControllerError, Shell
+    from der_agent.host.shell import Shell
+    from gridseek_common.own_classes import OwnClass
+    from gridseek_common.scenario.control import CONTROLLERS
     from gridseek_common.transport.client import GridLine
     from gridseek_common.transport.keys import read_key
-    from gridseek_common.transport.wire import printable
 
     if bad := [name for name in args.name if not name.isprintable()]:
         raise InputError(f"--name {bad[0]!r}: no DER has such a name; give one from the scenario")
     faults, key = _own_faults(args), read_key(args.key)
-    check([args.controller] if args.controller else [])
+    if args.controller and args.controller not in CONTROLLERS:
+        OwnClass(args.controller, "controller")  # a faulty one is refused before it takes the seat
     names = args.name + (args.more_names.read_text("utf-8").split("\n") if args.more_names else [])
-    hello = {"role": "agent", "names": names, "packed": True} | ({} if args.subscribe else {"relay": "raw"})
-    hello["controller"] = Path(args.controller or "").name
+    hello = {"role": "agent", "names": names, "packed": True, "mail": True}
+    hello |= {"controller": Path(args.controller or "").name} | ({} if args.subscribe else {"relay": "raw"})
     if args.cached:
         start_numba()
-    with GridLine(args.connect, key, args.insecure, args.patience, hello, "route", "tick") as line:
+    with GridLine(args.connect, key, args.insecure, args.patience, hello, "route", "mail", "tick") as line:
         adjust = functools.partial(_adjusted, controller=args.controller, faults=faults)
-        shell = Shell(line, len(names), key, args.insecure, adjust, args.cached)
-        try:
-            shell.serve()
-        except ControllerError as error:
-            line.parting |= {"failed": True, "reason": printable(str(error))}
-            grid_tells_the_user = PARENT_VARIABLE in os.environ and line.seated
-            if not grid_tells_the_user:
-                raise
+        Shell(line, len(names), key, args.insecure, adjust, args.cached).serve()
     return 0
 
 

@@ -7,6 +7,7 @@ from der_agent.controllers.seam import Law
 from der_agent.inbox import Inbox
 from gridseek_common import plugins
 from gridseek_common.kernels import Engine
+from gridseek_common.mail import Arrived
 from gridseek_common.messages import AgentConfig, Broadcast
 from gridseek_common.scenario.control import needs
 
@@ -24,11 +25,15 @@ class Agents:
             )
             self._places |= {i: (self.laws[-1], n) for n, i in enumerate(members)}
 
-    def step(self, step: int, telemetry: Any, broadcasts: Sequence[Broadcast]) -> Any:
+    def step(
+        self, step: int, telemetry: Any, broadcasts: Sequence[Broadcast], arrived: Arrived | None = None
+    ) -> Any:
         """From a row of telemetry for each agent to a row of its plan, valid until the next call.
 
-        `broadcasts` are those that came in since the last call.
+        `broadcasts` are those that came in since the last call, and `arrived` the letters, by their
+        receiver. Afterwards, `inbox.sent` holds the letters that the agents have written.
         """
+        self.inbox.arrived, self.inbox.sent = arrived or {}, []
         for broadcast in broadcasts:
             self.inbox.receive(broadcast, step)
         self.inbox.look(step, telemetry)

@@ -18,7 +18,8 @@ from gridseek_common.devices.feasible import towards_safe
 from gridseek_common.kernels import Engine, Floats, as_numbers, kernel, pick
 from gridseek_common.links.faults import Delays
 from gridseek_common.links.mailbox import Mail, mailboxes, post, take
-from gridseek_common.messages import AgentConfig, Broadcast, Plan, Telemetry
+from gridseek_common.mail import Arrived, Letter
+from gridseek_common.messages import SETPOINTS, AgentConfig, Broadcast, Plan, Telemetry
 from gridseek_common.scenario.control import needs
 
 REAL_DELAY_STEPS = 32  # room for what a real network adds
@@ -36,6 +37,7 @@ class Head:
     measured: float = -1.0  # the step that it describes
     layout: float = -1.0  # changes whenever `News.ids` does
     number: float = -1.0  # the step in which it was sent
+    payload_bytes: float = 0.0  # what a user's coordinator has added; see `Inbox.payloads`
 
 
 class News(NamedTuple):
@@ -60,6 +62,7 @@ class Past:
 @dataclass(slots=True)
 class Status:
     listens: bool  # whether the controller depends on broadcasts
+    reads_payloads: bool  # if not, a measurement that is repeated for a payload's sake is no news
     update_every: int
     clock_offset_s: float
     clock_drift: float
@@ -162,9 +165,11 @@ def look(
 
         arrived, box = take(mail, step), mail.box
         status.place = box.newest % len(heads)
-        kept = heads[status.place].number == box.newest
-        if arrived and kept:
-            status.unread, status.heard_step, status.measured = True, step, int(heads[status.place].measured)
+        head = heads[status.place]
+        kept = head.number == box.newest
+        only_payload = head.payload_bytes > 0 and head.measured == status.measured
+        if arrived and kept and (status.reads_payloads or not only_payload):
+            status.unread, status.heard_step, status.measured = True, step, int(head.measured)
         status.fresh = bool(status.unread) and step % status.update_every == 0 and kept
         if status.fresh:
             status.unread = False
@@ -177,7 +182,13 @@ def look(
 
 
 class Inbox:
-    """The seats of a process's agents, and the broadcasts of recent steps, which are kept once for all."""
+    """The seats of a process's agents, and the broadcasts of recent steps, which are kept once for all.
+
+    Attributes:
+        payloads: Those of the broadcasts, by their place in the ring.
+        arrived: The letters of this step, by their receiver.
+        sent: The letters that the controllers have written in this step.
+    """
 
     def __init__(self, configs: Sequence[AgentConfig], engine: Engine) -> None:
         first, agents = configs[0], len(configs)
@@ -205,14 +216,18 @@ class Inbox:
             look, self.seats.form, self._links.form, self.news["head"], agents, like=(0, False)
         )
         self._next_step = -1
+        self.payloads = [b""] * length
+        self.arrived: Arrived = {}
+        self.sent: list[Letter] = []
 
     def receive(self, broadcast: Broadcast, step: int) -> None:
         """Take a broadcast off the wire before `step`; the injected faults then decide who sees it when."""
-        number, measured, sent_s, p0_ref_kw, p0_kw, g, layout, ids = broadcast
+        number, measured, sent_s, p0_ref_kw, p0_kw, g, layout, ids, payload = broadcast
         if measured < 0 or step != self._next_step:
             return
         place = number % self.length
-        self._write_head(place, (*p0_kw, p0_ref_kw, measured, layout, number))
+        self._write_head(place, (*p0_kw, p0_ref_kw, measured, layout, number, len(payload)))
+        self.payloads[place] = payload
         self._g_bytes[place * len(g) : (place + 1) * len(g)] = g
         if layout:
             self.news["ids"][place] = ids
@@ -226,10 +241,20 @@ class Inbox:
         elif self._numbers:
             self._numbers[0][:] = telemetry
         else:
-            for i, row in enumerate(telemetry):
+            rows = telemetry.tolist() if isinstance(telemetry, np.ndarray) else telemetry
+            for i, row in enumerate(rows):
                 self._write_device(i, row)
         after_gap, self._next_step = step != self._next_step, step + 1
         self._look(step, after_gap)
+
+    def write_setpoints(self, i: int, setpoints: Sequence[float]) -> None:
+        """Set p and q of the three slots in one seat's plan, from outside a kernel."""
+        if self._numbers:
+            self._numbers[1][i, :SETPOINTS] = setpoints
+            return
+        plan = self.seats["plan"][i]
+        plan.p_plus_kw, plan.q_plus_kvar, plan.p_minus_kw, plan.q_minus_kvar = setpoints[:4]
+        plan.p_kw, plan.q_kvar = setpoints[4:]
 
     def plans(self) -> Any:
         """A row of numbers for each seat."""
@@ -242,7 +267,9 @@ class Inbox:
         return {
             "own": self.seats.save(i, without=("device", "plan")),
             "mail": self._links.save(i),
-            "flying": [{"place": place, **self.news.save(place)} for place in places],
+            "flying": [
+                {"place": place, "payload": self.payloads[place], **self.news.save(place)} for place in places
+            ],
             "next_step": self._next_step,
         }
 
@@ -251,10 +278,11 @@ class Inbox:
         self._links.restore(state["mail"], i)
         for broadcast in state["flying"]:
             self.news.restore(broadcast, broadcast["place"])
+            self.payloads[broadcast["place"]] = broadcast.get("payload", b"")
         self._next_step = state["next_step"]
 
 
 def _status(config: AgentConfig) -> Status:
     der, listens = config.der, needs(config.controller).broadcasts
     drift = der.clock_drift_ppm * 1e-6
-    return Status(listens, der.update_every, der.clock_offset, drift, config.hold_s, config.ramp_s)
+    return Status(listens, False, der.update_every, der.clock_offset, drift, config.hold_s, config.ramp_s)

@@ -11,7 +11,7 @@ ROOT = Path(__file__).resolve().parent.parent
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
     pages = {"contributing.md": (ROOT / "CONTRIBUTING.md").read_text("utf-8").replace("](docs/", "](")}
-    for path in sorted((ROOT / "examples").glob("*.py")):
+    for path in sorted([*ROOT.glob("examples/*.py"), *ROOT.glob("gridseek/examples/[!_]*.py")]):
         pages[f"examples/{path.stem}.md"] = f"# `{path.name}`\n\n```python\n{path.read_text('utf-8')}```\n"
     for name, content in pages.items():
         files.append(File.generated(config, name, content=content))
@@ -22,4 +22,4 @@ def on_page_markdown(markdown: str, **_: object) -> str:
     markdown = markdown.replace("](../CONTRIBUTING.md", "](contributing.md").replace(
         "](../README.md", "](index.md"
     )
-    return re.sub(r"\]\(\.\./(examples/\w+)\.py\)", r"](\1.md)", markdown)
+    return re.sub(r"\]\(\.\./(?:gridseek/)?(examples/\w+)\.py\)", r"](\1.md)", markdown)

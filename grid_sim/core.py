@@ -14,6 +14,8 @@ from grid_sim.flow_directions import FlowDirections
 from grid_sim.hardware import inverters, meter_faults, meters
 from grid_sim.hardware.bench import Bench
 from grid_sim.head_limits import HeadLimits
+from grid_sim.neighbours import neighbours_of
+from grid_sim.post import PostOffice
 from grid_sim.recording import row
 from grid_sim.recording.choice import chosen
 from grid_sim.recording.given_up import GivenUp
@@ -94,7 +96,9 @@ class Simulator:
         feeder.rebuild(scenario.start)
         model = member_configs.model_of(feeder, limits)
         self.coordinator_config = member_configs.coordinator_config(feeder, routes, limits)
-        self.agent_configs = member_configs.agent_configs(feeder, routes, limits, model)
+        neighbours = neighbours_of(feeder)
+        self.agent_configs = member_configs.agent_configs(feeder, routes, limits, model, neighbours)
+        self.post = PostOffice(scenario, routes, neighbours)
         self._directions = (
             FlowDirections(feeder, model) if model is not None and feeder.backend.branches else None
         )
@@ -246,6 +250,7 @@ class Simulator:
             "waiting": bundles.save(self._waiting),
             "devices": self.feeder.fleet.snapshot(),
             "backend": self.feeder.backend.snapshot(),
+            "post": self.post.snapshot(),
         }
 
     def restore(self, state: Mapping[str, Any]) -> None:
@@ -262,4 +267,6 @@ class Simulator:
         bundles.restore(self._waiting, state.get("waiting", b""))
         self.feeder.fleet.restore(state["devices"])
         self.feeder.backend.restore(state["backend"])
+        if "post" in state:
+            self.post.restore(state["post"])
         self._prepare()

@@ -14,13 +14,21 @@ from gridseek_common.devices.seam import Der
 from gridseek_common.kernels import Array
 from gridseek_common.links.faults import longest_delay_s
 from gridseek_common.links.settings import Hop, Link
-from gridseek_common.messages import PU_PER_PERCENT, AgentConfig, Constraints, CoordinatorConfig, Probing
+from gridseek_common.messages import (
+    PU_PER_PERCENT,
+    AgentConfig,
+    Constraints,
+    CoordinatorConfig,
+    OwnCoordinator,
+    Probing,
+)
 from gridseek_common.scenario.control import needs
 from gridseek_common.scenario.costs import in_per_unit, with_costs
 from gridseek_common.scenario.hardware import Datasheet
 from gridseek_common.scenario.schema import Scenario
 
 SHORTEST_SYMBOL = 8  # steps
+NOT_FOR_AGENTS = ("buses", "ignore_buses", "neighbours", "coordinator")  # of the keys of `control`
 
 
 class Routes:
@@ -29,12 +37,28 @@ class Routes:
     def __init__(self, scenario: Scenario) -> None:
         self._traces: dict[tuple[str, str | None], bytes] = {}
         links = scenario.links
+        self._peer, self._uplink = links.peer or Link(), links.uplink or Link()
         self.measurement = self._path("measurement", links.measurement)
         self.setpoint = [self._own("setpoint", links.setpoint, der) for der in scenario.der]
         self.broadcast = [[self._own("broadcast", links.broadcast, der)] for der in scenario.der]
         for der, route in zip(scenario.der, self.broadcast, strict=True):
             if der.links and "measurement" in der.links.model_fields_set:
                 route.insert(0, self._path(f"measurement/{der.name}", der.links.measurement))
+            if links.peer or links.uplink or der.links:  # so that a faulty trace is refused before the run
+                self.peer(der, der)
+                self.uplink(der)
+
+    def uplink(self, der: Der) -> Hop:
+        return self._own("uplink", self._uplink, der)
+
+    def peer(self, sender: Der, receiver: Der) -> Hop:
+        """It has the outages of both ends. Of any other key that both state, the receiver's holds."""
+        link, outages = self._peer, []
+        for der in (sender, receiver):
+            own = der.links.peer if der.links else None
+            link = link.overlaid(own)
+            outages += self._peer.overlaid(own).outages + der.away
+        return self._path(f"peer/{sender.name}/{receiver.name}", link.model_copy(update={"outages": outages}))
 
     def _own(self, name: str, link: Link, der: Der) -> Hop:
         link = link.overlaid(getattr(der.links, name, None))
@@ -68,7 +92,26 @@ def coordinator_config(feeder: Feeder, routes: Routes, limits: HeadLimits | None
         max_loading_percent=(grid.max_loading_percent or 0.0) - margin / PU_PER_PERCENT,
         width=min(2 * buses + branches, scenario.control.max_constraints),
         phases=_phases(feeder)[:buses] if in_per_unit(scenario) else None,
+        own=_own_coordinator(feeder, buses),
     )
+
+
+def _own_coordinator(feeder: Feeder, buses: int) -> OwnCoordinator | None:
+    control = feeder.scenario.control
+    if control.coordinator is None:
+        return None
+    return OwnCoordinator(
+        name=control.coordinator,
+        params=control.params or {},
+        ders=list(map(_as_told, feeder.scenario.der)),
+        nodes="\n".join(feeder.nodes.labels[at] for at in feeder.nodes.metered[:buses]),
+        branches="\n".join(feeder.backend.branches),
+    )
+
+
+def _as_told(der: Der) -> Der:
+    """Without the faults that members are not to know of."""
+    return der.model_copy(update={"links": None, "inverter": der.inverter and der.inverter.as_told()})
 
 
 def _phases(feeder: Feeder) -> bytes:
@@ -100,14 +143,14 @@ def model_of(feeder: Feeder, limits: HeadLimits) -> Array | None:
 
 
 def agent_configs(
-    feeder: Feeder, routes: Routes, limits: HeadLimits, model: Array | None
+    feeder: Feeder, routes: Routes, limits: HeadLimits, model: Array | None, neighbours: dict[str, list[str]]
 ) -> list[AgentConfig]:
     scenario, coordinator = with_costs(feeder.scenario), coordinator_config(feeder, routes, limits)
     lines, metering = [needs(scenario.controller_of(der)) for der in scenario.der], scenario.metering()
     steering = [der for der, line in zip(scenario.der, lines, strict=True) if line.broadcasts]
     stepping = [der for der, line in zip(scenario.der, lines, strict=True) if line.fixed_steps]
     shared: dict[str, Any] = {
-        "control": scenario.control.model_copy(update={"buses": None, "ignore_buses": None}),
+        "control": scenario.control.model_copy(update=dict.fromkeys(NOT_FOR_AGENTS)),
         "seed": scenario.seed,
         "start_s": scenario.start,
         "fleet_size": len(scenario.der),
@@ -143,13 +186,14 @@ def agent_configs(
     fleet_slopes = b"" if model is None else _fleet_slopes(model, scenario).tobytes()
     return [
         AgentConfig(
-            der=der.model_copy(update={"links": None, "inverter": der.inverter and der.inverter.as_told()}),
+            der=_as_told(der),
             controller=scenario.controller_of(der),
             index=i,
             paths=routes.broadcast[i],
             kind_kva=kind_kva[der.kind],
             datasheet=sheets[i],
             probing=probings[i],
+            neighbours=neighbours.get(der.name),
             constraints=at_ignored_bus if ignored & set(feeder.backend.connections[i].nodes) else constraints,
             **shared,
             sensitivities=model[i].tobytes() if model is not None and lines[i].model else b"",

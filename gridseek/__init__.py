@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from gridseek_common import __version__ as __version__
 
 if TYPE_CHECKING:
+    from coordinator.own import Coordinator, Overview, Readings
     from der_agent.controllers.observation import Constraint, Context, Observation, Signal
     from der_agent.controllers.plugins import Controller
     from gridseek.api import run
@@ -19,17 +20,22 @@ if TYPE_CHECKING:
     from gridseek.views import Observations, Truth
     from gridseek_common.devices.seam import Der, Offer, Physics
     from gridseek_common.errors import InputError, RunError
+    from gridseek_common.mail import Message
 
 __all__ = [
     "Constraint",
     "Context",
     "Controller",
+    "Coordinator",
     "Der",
     "InputError",
+    "Message",
     "Observation",
     "Observations",
     "Offer",
+    "Overview",
     "Physics",
+    "Readings",
     "Result",
     "RunError",
     "Signal",
@@ -50,12 +56,16 @@ _HOMES = {
     "Constraint": "der_agent.controllers.observation",
     "Context": "der_agent.controllers.observation",
     "Controller": "der_agent.controllers.plugins",
+    "Coordinator": "coordinator.own",
     "Der": "gridseek_common.devices.seam",
     "InputError": "gridseek_common.errors",
+    "Message": "gridseek_common.mail",
     "Observation": "der_agent.controllers.observation",
     "Observations": "gridseek.views",
     "Offer": "gridseek_common.devices.seam",
+    "Overview": "coordinator.own",
     "Physics": "gridseek_common.devices.seam",
+    "Readings": "coordinator.own",
     "Result": "gridseek.results.result",
     "RunError": "gridseek_common.errors",
     "Signal": "der_agent.controllers.observation",

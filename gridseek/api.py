@@ -2,11 +2,10 @@
 
 import logging
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from der_agent.controllers.plugins import check_scenario
 from grid_sim.core import inspect
 from grid_sim.feeder import Feeder
 from grid_sim.inputs import bundle
@@ -16,6 +15,7 @@ from gridseek.embedded import run_embedded
 from gridseek.results.result import Result
 from gridseek_common import plugins
 from gridseek_common.errors import RunError
+from gridseek_common.own_classes import check_scenario
 from gridseek_common.scenario.control_checks import unread_params
 from gridseek_common.scenario.schema import Scenario
 from gridseek_common.scenario.validation import Source, load_scenario
@@ -32,6 +32,8 @@ def run(
     embedded: bool = True,
     network: Any = None,
     controller: str | type | None = None,
+    coordinator: str | type | None = None,
+    neighbours: str | Sequence[Sequence[str]] | None = None,
     params: Mapping[str, Any] | None = None,
     load: Any = None,
     pv: Any = None,
@@ -58,7 +60,9 @@ def run(
         embedded: Run in this process. With False, the grid, the coordinator and each agent get their own.
         network: A file, a name, or a pandapower net.
         controller: A bundled name, "file.py:Class", or a class.
-        params: Keyword arguments for your controller. They go into `control.params`.
+        coordinator: Your own, as "file.py:Class" or a class.
+        neighbours: Which agents can send messages to each other: "feeder", "all", or pairs of DERs' names.
+        params: Keyword arguments for your controller and coordinator. They go into `control.params`.
         load: The load: a Series, a DataFrame or a file, whose name or header gives the unit, as `load_kw`
             does. Or a dict of profile keys, whose `file` is one of those.
         pv: Likewise, the available PV power.

@@ -98,6 +98,8 @@ def setup(default: str, environment: Mapping[str, str]) -> int:
         _leave(seat / ORDERS, b"null")
     _deal_keys(scenario, seats)
     _leave(seats["grid"] / ORDERS, json.dumps([f"--resume={folder}", *clock]).encode())
+    own = _hand_code(seats["coordinator"], "coordinator", scenario.control.coordinator or "")
+    _leave(seats["coordinator"] / ORDERS, json.dumps(own).encode())
     for der in scenario.der:
         _brief_agent(seats[keys.agent(der.name)], scenario, scenario.controller_of(der))
     say(f"the result goes to results/{folder.name}")
@@ -186,26 +188,31 @@ def _deal_keys(scenario: "Scenario", seats: Mapping[str, Path]) -> None:
 
 
 def _brief_agent(seat: Path, scenario: "Scenario", controller: str) -> None:
-    """An agent runs no file on the grid's word, so it gets a copy of its own and is told to use that."""
     from der_agent.engines import gains_from_numba
-    from grid_sim.inputs import files_of
 
     orders = ["--subscribe"]
     if KERNELS.is_dir() and gains_from_numba([controller], scenario.steps, len(scenario.der)):
         orders.append("--cached")
+    _leave(seat / ORDERS, json.dumps(orders + _hand_code(seat, "controller", controller)).encode())
+
+
+def _hand_code(seat: Path, role: str, name: str) -> list[str]:
+    """A member runs no file on the grid's word. So it gets its own copy, and the option that names it."""
+    from grid_sim.inputs import files_of
+
     shutil.rmtree(seat / CODE, ignore_errors=True)
-    if ".py:" in controller:
-        file, _, name = controller.rpartition(":")
-        for path in files_of(Path(file)):
-            copy = seat / CODE / path.relative_to(Path(file).parent)
-            copy.parent.mkdir(parents=True, exist_ok=True)
-            _leave(copy, read_bytes(path))
-        orders.append(f"--controller={SEAT / CODE / Path(file).name}:{name}")
-    _leave(seat / ORDERS, json.dumps(orders).encode())
+    if ".py:" not in name:
+        return []
+    file, _, own_class = name.rpartition(":")
+    for path in files_of(Path(file)):
+        copy = seat / CODE / path.relative_to(Path(file).parent)
+        copy.parent.mkdir(parents=True, exist_ok=True)
+        _leave(copy, read_bytes(path))
+    return [f"--{role}={SEAT / CODE / Path(file).name}:{own_class}"]
 
 
 def member(role: str, arguments: Sequence[str]) -> int:
-    """`gridseek grid` or `gridseek agent`, with what the setup has added to its command."""
+    """`gridseek grid`, `coordinator` or `agent`, with what the setup has added to its command."""
     from gridseek import cli
 
     if not (SEAT / ORDERS).is_file():

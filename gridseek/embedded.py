@@ -10,6 +10,7 @@ from grid_sim.feeder import Feeder
 from grid_sim.recording.session import Session
 from gridseek_common.errors import InputError, RunError
 from gridseek_common.kernels import COMPILED, Engine
+from gridseek_common.mail import COORDINATOR, Arrived
 from gridseek_common.messages import Broadcast
 from gridseek_common.terminal.console import Interrupts, explain
 from gridseek_common.threads import LIBRARIES
@@ -32,23 +33,29 @@ class Loop:
         saved = [states["agents"].get(name) for name in self._names]
         self.agents = agent_state.restore(grid.agent_configs, saved, engine)
         if grid.step == 0:  # a checkpoint holds its plans
-            self._plan()
+            self._plan([], {})
 
     def step(self) -> Broadcast:
         """Run the grid for a second, and pass the messages round. Returns that second's broadcast."""
-        broadcast = self.coordinator.step(self.grid.advance())
+        measurement = self.grid.advance()
+        arrived = self.grid.post.collect(self.grid.step)
+        broadcast = self.coordinator.step(measurement, arrived.get(COORDINATOR, ()))
         if self.grid.running:
-            self._plan(broadcast)
+            self._plan([broadcast], arrived)
         return broadcast
 
-    def _plan(self, *broadcasts: Broadcast) -> None:
+    def _plan(self, broadcasts: list[Broadcast], arrived: Arrived) -> None:
         grid = self.grid
-        grid.plans[:] = self.agents.step(grid.step, grid.telemetry, broadcasts)
+        grid.plans[:] = self.agents.step(grid.step, grid.telemetry, broadcasts, arrived)
         grid.plan_steps.fill(grid.step)
+        grid.post.send(self.agents.inbox.sent, grid.step)
 
     def traffic(self) -> dict[str, Any]:
-        """The metrics that the grid cannot count itself."""
-        return {"measurement_link": self.coordinator.link()}
+        """The metrics of the messages."""
+        return {
+            "measurement_link": self.coordinator.link(),
+            "messages": self.grid.post.counts() | {"coordinator": dict(self.coordinator.broadcasts)},
+        }
 
     def states(self) -> dict[str, Any]:
         saved = agent_state.save(self.agents, self.grid.agent_configs)

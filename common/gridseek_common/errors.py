@@ -25,6 +25,10 @@ class RunError(RuntimeError):
     """The run could not go on. Exit status 1."""
 
 
+class OwnCodeError(RunError):
+    """A user's controller or coordinator has raised, or has answered nonsense."""
+
+
 class PeerError(Exception):
     """A message that is dropped and counted under `kind`."""
 

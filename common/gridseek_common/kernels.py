@@ -120,3 +120,8 @@ def dtype_of(record: type) -> np.dtype[Any]:
 def as_numbers(records: Any) -> Array:
     """The memory of compiled records that hold only floats, with a column for each field."""
     return records.view(float).reshape(*records.shape, -1)
+
+
+def as_plain(item: Any, record: type[T]) -> T:
+    """A record of either form, for Python to read. Each field of a compiled one takes a microsecond."""
+    return record(*item.item()) if isinstance(item, np.void) else cast(T, item)

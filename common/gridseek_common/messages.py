@@ -81,7 +81,10 @@ class Measurement(NamedTuple):
 
 
 class Broadcast(NamedTuple):
-    """Sent once a step. `measured` is the step that it describes, or -1 if nothing new has arrived."""
+    """Sent once a step. `measured` is the step that it describes, or -1 if nothing new has arrived.
+
+    One with a payload repeats the last measurement if there is no new one.
+    """
 
     step: int
     measured: int
@@ -91,6 +94,17 @@ class Broadcast(NamedTuple):
     g: bytes  # float64: a row a slot, a column a constraint; positive is a violation
     layout: int  # rises whenever `ids` changes
     ids: Array  # which constraint each column holds
+    payload: bytes = b""  # what a user's coordinator has added
+
+
+class OwnCoordinator(Section):
+    """What a user's coordinator is told. Names stand a line each, as they may be too many for a list."""
+
+    name: str
+    params: dict[str, Any]
+    ders: list[AnyDer]
+    nodes: str
+    branches: str
 
 
 class CoordinatorConfig(Section):
@@ -105,6 +119,7 @@ class CoordinatorConfig(Section):
     width: int
     phases: bytes | None = None
     """Of each of `buses`. With it, the broadcast covers every phase and side: see `selection`."""
+    own: OwnCoordinator | None = None
 
 
 class Constraints(Section):
@@ -169,6 +184,8 @@ class AgentConfig(Section):
     metering: Metering = Field(default_factory=Metering)
     constraints: Constraints = Field(default_factory=Constraints)
     probing: Probing = Field(default_factory=Probing)
+    neighbours: list[str] | None = None
+    """The DERs that it can send messages to. None if the scenario has no such key."""
 
     @property
     def params(self) -> dict[str, Any]:

@@ -18,6 +18,7 @@ from gridseek_common.threads import LIBRARIES
 # By the content of the file that stands for the class. Each thread has its own.
 _LENT: ContextVar[Mapping[bytes, type]] = ContextVar("lent", default=MappingProxyType({}))
 _RUN: dict[Path, tuple[dict[Path, bytes], dict[str, Any]]] = {}  # a file's sources, and what it defined
+_OURS = ("gridseek_common.", "der_agent.")  # the packages that a controller calls into
 
 
 def is_file(name: str) -> bool:
@@ -72,9 +73,11 @@ def load(name: str, group: str, what: str) -> Any:
 
 
 def describe(error: BaseException) -> str:
-    """An exception from a user's code, with the line that raised it."""
-    last = traceback.extract_tb(error.__traceback__)[-1]
-    return f"{type(error).__name__}: {error} ({last.filename}, line {last.lineno})"
+    """An exception from a user's code, with the line that raised it, or that called gridseek wrongly."""
+    places = list(traceback.walk_tb(error.__traceback__))
+    theirs = [place for place in places if not str(place[0].f_globals.get("__name__")).startswith(_OURS)]
+    frame, line = (theirs or places)[-1]
+    return f"{type(error).__name__}: {error} ({frame.f_code.co_filename}, line {line})"
 
 
 def _defined(file: Path) -> dict[str, Any]:
@@ -99,7 +102,8 @@ def _run(file: Path) -> dict[str, Any]:
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     folder, known = str(file.parent), set(sys.modules)
     beside = {path.relative_to(folder).parts[0].removesuffix(".py") for path in companions(file)}
-    sys.path.insert(0, folder)
+    place = 0 if beside or folder in sys.path else len(sys.path)  # in front, a coordinator.py would hide ours
+    sys.path.insert(place, folder)
     importlib.invalidate_caches()
     try:
         # Python's cache of compiled files misses an edit of the same size within the same second.

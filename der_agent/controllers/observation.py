@@ -1,13 +1,13 @@
 """What a user's controller is shown: all that the bundled model-free controllers read from their seats."""
 
-import operator
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from der_agent.inbox import Inbox, Past, Status
-from gridseek_common.kernels import Array
-from gridseek_common.messages import AgentConfig, Constraints
+from der_agent.inbox import Head, Inbox, Past, Status
+from gridseek_common import mail
+from gridseek_common.kernels import Array, as_plain
+from gridseek_common.messages import AgentConfig, Constraints, Telemetry
 from gridseek_common.scenario.control import Control
 from gridseek_common.scenario.hardware import Datasheet, Metering
 
@@ -27,7 +27,7 @@ class Constraint(NamedTuple):
 
 @dataclass(frozen=True)
 class Context:
-    """What an agent is told once, when it joins. It holds nothing about the network."""
+    """What an agent is told once, when it joins. It holds no model of the network."""
 
     index: int
     """The place of this DER in the fleet, from 0."""
@@ -51,6 +51,12 @@ class Context:
     """Its inverter: `q_response_s`, `p_response_s`, `p_ramp_s` and `setpoint_every_s`."""
     metering: Metering
     """The meters: `every_s` and `averaging`."""
+    v_min_pu: float = 0.9
+    """The lower limit to aim for, with `control.voltage_margin_pu` taken off."""
+    v_max_pu: float = 1.1
+    """Likewise, the upper one."""
+    neighbours: tuple[str, ...] = ()
+    """The names of the DERs that it can send messages to."""
 
 
 @dataclass(frozen=True)
@@ -75,11 +81,13 @@ class Signal:
     """Half the difference between what it delivered in the plus and minus slots of that step."""
     v_pu: float | None = None
     """Its own voltage in that step."""
+    payload: Any = None
+    """What your own coordinator has added to this broadcast, if anything."""
 
 
 @dataclass(frozen=True)
 class Observation:
-    """The device as a step starts, and the broadcast that has newly arrived, if one has."""
+    """The device as a step starts, and the broadcast and the messages that have newly arrived."""
 
     time_s: float
     """When the step starts, by the agent's clock."""
@@ -111,12 +119,22 @@ class Observation:
     """True in the first step, and after the fail-safe or a break. Start again from `p_kw` and `q_kvar`."""
     context: Context | None = None
     """The same in every step. It is None only in an observation that you make yourself."""
+    messages: tuple[mail.Message, ...] = ()
+    """Those that have newly arrived from its neighbours, in the order of their arrival."""
+    _outbox: mail.Outbox | None = field(default=None, repr=False, compare=False)
 
+    def send(self, payload: Any, to: str | None = None) -> None:
+        """Send a message, which leaves as this step ends. An observation that you make yourself drops it.
 
-_DEVICE = operator.attrgetter(
-    *("p_plus_kw", "q_plus_kvar", "p_minus_kw", "q_minus_kvar", "p_kw", "q_kvar"),
-    *("p_min_kw", "p_max_kw", "s_max_kva", "soc_kwh", "v_pu", "preferred_kw", "safe_kw", "plan_step"),
-)
+        Args:
+            payload: Numbers, text, lists, arrays and dicts of those; at most 8 KiB as msgpack.
+            to: A neighbour's name, or "coordinator". By default it goes to every neighbour.
+
+        Raises:
+            ValueError: If it cannot be sent to there, is too large, or is the 129th of this step.
+        """
+        if self._outbox:
+            self._outbox.put(mail.pack(payload), to)
 
 
 class Observer:
@@ -124,61 +142,69 @@ class Observer:
 
     def __init__(self, configs: Sequence[AgentConfig], inbox: Inbox) -> None:
         self._inbox, self._start_s, self._kinds = inbox, configs[0].start_s, configs[0].constraints
-        self._contexts = list(map(_context, configs))
+        self._names, self._contexts = [config.der.name for config in configs], list(map(_context, configs))
         self._layout, self._columns = 0.0, constraints_of(self._kinds, range(configs[0].width))
         self._first_columns = self._columns
 
-    def look(self, n: int, i: int) -> Observation:
+    def look(self, n: int, i: int, status: Status, outbox: mail.Outbox) -> Observation:
         """For the n-th of the configs, whose seat is `i`."""
-        seats = self._inbox.seats
-        status = seats["status"][i]
-        *slots, p_min, p_max, s_max, soc, v, preferred, safe, followed = map(
-            float, _DEVICE(seats["device"][i])
-        )
+        device = as_plain(self._inbox.seats["device"][i], Telemetry)
+        letters = self._inbox.arrived.get(self._names[n])
         return Observation(
-            time_s=self._start_s + int(status.local_step),
-            p_kw=slots[4],
-            q_kvar=slots[5],
-            p_min_kw=p_min,
-            p_max_kw=p_max,
-            s_max_kva=s_max,
-            soc_kwh=soc,
-            v_pu=v,
-            signal=self._signal(status, seats["history"][i]) if status.fresh else None,
-            preferred_kw=preferred,
-            safe_kw=safe,
-            applied=tuple(zip(slots[::2], slots[1::2], strict=True)),
-            followed_s=self._start_s + followed if followed >= 0 else None,
+            time_s=self._start_s + status.local_step,
+            p_kw=device.p_kw,
+            q_kvar=device.q_kvar,
+            p_min_kw=device.p_min_kw,
+            p_max_kw=device.p_max_kw,
+            s_max_kva=device.s_max_kva,
+            soc_kwh=device.soc_kwh,
+            v_pu=device.v_pu,
+            signal=self._signal(i, status) if status.fresh else None,
+            preferred_kw=device.preferred_kw,
+            safe_kw=device.safe_kw,
+            applied=(
+                (device.p_plus_kw, device.q_plus_kvar),
+                (device.p_minus_kw, device.q_minus_kvar),
+                (device.p_kw, device.q_kvar),
+            ),
+            followed_s=self._start_s + device.plan_step if device.plan_step >= 0 else None,
             restart=bool(status.restart),
             context=self._contexts[n],
+            messages=mail.opened(letters, status.step) if letters else (),
+            _outbox=outbox,
         )
 
-    def _signal(self, status: Status, history: Sequence[Past]) -> Signal:
-        news, place, measured = self._inbox.news, status.place, int(status.measured)
-        head, past = news["head"][place], history[measured % len(history)]
+    def _signal(self, i: int, status: Status) -> Signal:
+        inbox, place, measured = self._inbox, status.place, status.measured
+        head = as_plain(inbox.news["head"][place], Head)
+        past = as_plain(inbox.seats["history"][i][measured % inbox.length], Past)
         if head.layout and head.layout != self._layout:
-            self._layout, self._columns = (
-                head.layout,
-                constraints_of(self._kinds, news["ids"][place].tolist()),
-            )
+            self._layout = head.layout
+            self._columns = constraints_of(self._kinds, inbox.news["ids"][place].tolist())
         known = past.step == measured
         return Signal(
             time_s=self._start_s + measured,
-            p0_ref_kw=float(head.reference_kw),
-            p0_kw=(float(head.p0_plus_kw), float(head.p0_minus_kw), float(head.p0_kw)),
-            g=news["g"][place].copy(),
+            p0_ref_kw=head.reference_kw,
+            p0_kw=(head.p0_plus_kw, head.p0_minus_kw, head.p0_kw),
+            g=inbox.news["g"][place].copy(),
             constraints=self._columns if head.layout else self._first_columns,
             age_s=float(status.age),
-            applied=(float(past.p_kw), float(past.q_kvar)) if known else None,
-            probe=(float(status.probe_p_kw), float(status.probe_q_kvar)),
-            v_pu=float(past.v_pu) if known else None,
+            applied=(past.p_kw, past.q_kvar) if known else None,
+            probe=(status.probe_p_kw, status.probe_q_kvar),
+            v_pu=past.v_pu if known else None,
+            payload=mail.unpack(inbox.payloads[place]) if head.payload_bytes else None,
         )
 
 
 def _context(config: AgentConfig) -> Context:
     costs: dict[str, Any] = {key: config.der.number(key) for key in ("cost_p", "cost_q", "cost_target")}
     told = "index seed control fleet_kva kind_kva fleet_flexibility datasheet metering"
-    return Context(**{key: getattr(config, key) for key in told.split()} | costs)
+    return Context(
+        **{key: getattr(config, key) for key in told.split()} | costs,
+        v_min_pu=config.constraints.v_min_pu,
+        v_max_pu=config.constraints.v_max_pu,
+        neighbours=tuple(config.neighbours or ()),
+    )
 
 
 def constraints_of(kinds: Constraints, ids: Sequence[float]) -> tuple[Constraint, ...]:

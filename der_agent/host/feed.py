@@ -46,14 +46,12 @@ class Reader:
             raise PeerError("replayed")
         g = wire.checked(message["g"], 3 * self._width if measured >= 0 else 0)
         ids = self._checked(message["ids"]) if layout else _NO_IDS
+        payload = wire.checked_payload(message.get("payload", b""))
         self.newest = min(number, step - 1)
         if number >= step:
             return []  # the agent has fallen behind a real-time grid, and will skip ahead
-        return [
-            Broadcast(
-                number, measured, message["sent_s"], message["p0_ref_kw"], message["p0_kw"], g, layout, ids
-            )
-        ]
+        head = message["p0_ref_kw"], message["p0_kw"]
+        return [Broadcast(number, measured, message["sent_s"], *head, g, layout, ids, payload)]
 
     def _checked(self, data: bytes) -> Array:
         if not data or data != self._ids[0]:

@@ -9,8 +9,9 @@ from der_agent.core import Agents
 from der_agent.engines import engine_for
 from der_agent.host.feed import LONGEST_BACKLOG, Feed, Reader
 from der_agent.host.saved_state import restore, save
-from gridseek_common.errors import InputError, PeerError, RunError
+from gridseek_common.errors import InputError, PeerError
 from gridseek_common.kernels import PLAIN
+from gridseek_common.mail import Arrived
 from gridseek_common.messages import (
     EXTRA_WIDTH,
     FIRST_EXTRA_WIDTH,
@@ -28,10 +29,6 @@ from gridseek_common.transport.wire import Message
 log = logging.getLogger("gridseek")
 ROW_WIDTH = TELEMETRY_WIDTH + EXTRA_WIDTH
 NO_TELEMETRY = [0.0] * ROW_WIDTH
-
-
-class ControllerError(RunError):
-    """A user's controller has raised, or has answered nonsense."""
 
 
 class Shell:
@@ -57,6 +54,7 @@ class Shell:
         self._cached, self._engine = cached, PLAIN
         self._welcomes: list[Message] = []
         self._waiting: deque[Message] = deque()
+        self._arrived: Arrived = {}  # for the next tick
         self._agents: Agents | None = None
         self._feed: Feed | None = None
         self._reader: Reader | None = None
@@ -75,6 +73,9 @@ class Shell:
                     self._welcome(message)
                 elif message["type"] == "route":
                     self._route(message)
+                elif message["type"] == "mail":
+                    for letter in wire.letters_in(message):
+                        self._arrived.setdefault(letter.to, []).append(letter)
                 elif self._agents and message["step"] > self._step and self._unpack(message):
                     self._tick(self._agents, message)
                 else:
@@ -110,7 +111,7 @@ class Shell:
         self._welcomes[message["part"] :] = [message]
         if len(self._welcomes) != self._size:
             return
-        self._step = -1
+        self._step, self._arrived = -1, {}
         if message["run"] == self._run:
             return  # the same run after a break in the line: what is in memory is newer than any checkpoint
         if "more" not in message:  # a grid of the first release, whose telemetry is too short
@@ -122,10 +123,7 @@ class Shell:
         self._close_feed()
         self._configs = [self._adjust(config) for config in configs]
         self._engine = engine_for(self._configs, self._cached)
-        try:
-            self._agents = restore(self._configs, [each["state"] for each in self._welcomes], self._engine)
-        except RunError as error:
-            raise ControllerError(str(error)) from error
+        self._agents = restore(self._configs, [each["state"] for each in self._welcomes], self._engine)
         self._reader = Reader(message["run"], self._configs, self._line.dropped)
         self._run, self._realtime = message["run"], message["realtime"]
         self._plan_width = message.get("plan_width", FIRST_PLAN_WIDTH)
@@ -150,10 +148,11 @@ class Shell:
         return bool(self._waiting) or not self._line.seated
 
     def _tick(self, agents: Agents, tick: Message) -> None:
-        if self._realtime and self._news() and len(self._waiting) >= LONGEST_BACKLOG:
+        if self._realtime and self._news():
             ticks = [message for message in self._waiting if message["type"] == "tick"]
-            self._waiting = deque([m for m in self._waiting if m["type"] != "tick"] + ticks[-1:])
-            return
+            if len(ticks) >= LONGEST_BACKLOG:
+                self._waiting = deque([m for m in self._waiting if m["type"] != "tick"] + ticks[-1:])
+                return
         step = tick["step"]
         if tick.get("broadcasts") and self._reader:
             self._close_feed()  # to an earlier coordinator, which did not relay
@@ -168,12 +167,13 @@ class Shell:
                 self._waiting.insert(1, tick)
                 return
         self._step = step
-        try:
-            rows = agents.step(step, tick["rows"], broadcasts)
-            if tick["checkpoint"]:
-                self._send_states(agents, step)
-        except RunError as error:
-            raise ControllerError(str(error)) from error
+        rows = agents.step(step, tick["rows"], broadcasts, self._arrived)
+        self._arrived = {}
+        for message in wire.as_mail(agents.inbox.sent):
+            self._line.send(message)
+        if tick["checkpoint"]:
+            for part, state in enumerate(save(agents, self._configs)):
+                self._line.send_state(step, part, state)
         self._line.send({"type": "plan", "step": step} | self._for_the_wire(rows, packed="table" in tick))
 
     def _for_the_wire(self, rows: Any, packed: bool) -> Message:
@@ -183,12 +183,3 @@ class Shell:
         if self._plan_width < PLAN_WIDTH:
             rows = rows[:, : self._plan_width]
         return {"rows": (), "table": rows.tobytes()} if packed else {"rows": rows.tolist()}
-
-    def _send_states(self, agents: Agents, step: int) -> None:
-        for part, state in enumerate(save(agents, self._configs)):
-            if len(state) < wire.MAX_STATE_BYTES:
-                self._line.send({"type": "state", "step": step, "part": part, "state": state})
-                continue
-            if not self._line.dropped["oversized state"]:
-                log.warning("a state past %d MiB is not kept", wire.MAX_STATE_BYTES >> 20)
-            self._line.dropped["oversized state"] += 1

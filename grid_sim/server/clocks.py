@@ -53,7 +53,7 @@ class Server:
             return self._session.finish(
                 status,
                 reason,
-                exchange.measurement_link,
+                **exchange.traffic(),
                 dropped=dict(self._members.dropped),
                 realtime={"speed": self._speed, **self._timing} if self._speed else None,
             )

@@ -3,7 +3,8 @@
     publish  --measurement-->  coordinator  --broadcast-->  agents, directly or through `Relay`
     ask      --`Ticks`------>  agents       --plans------>  `Plans`, which hands them to the grid
 
-`Members` knows who is connected. The clocks decide when to stop listening and run the next step.
+`Members` knows who is connected, and `Mail` carries the agents' own messages. The clocks decide when to stop
+listening and run the next step.
 """
 
 import logging
@@ -12,6 +13,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from grid_sim.recording.session import Session
+from grid_sim.server.mail import Mail
 from grid_sim.server.members import Member, Members
 from grid_sim.server.plans import NO_FAULTS, Plans
 from grid_sim.server.relay import Relay
@@ -47,7 +49,6 @@ class Exchange:
         started: Whether the first step has been asked for. From then on, arrivals are incidents.
         roll_call_at: When the connections were last tested, on the monotonic clock in seconds.
         coordinator_changed_at: Likewise, when a coordinator last came or went.
-        measurement_link: The totals of that link, from the coordinator's last message.
     """
 
     def __init__(self, listener: bus.Listener, session: Session, realtime: bool) -> None:
@@ -55,12 +56,13 @@ class Exchange:
         self._socket, self._realtime = listener.socket, realtime
         self.members = Members(listener, session, realtime, self._on_message, self._on_change)
         self.relay = Relay(self._grid.agent_configs, session.members.get("relay"), self.members.run)
-        self.ticks, self._plans = Ticks(self._grid, self.members, self.relay), Plans(session, self.relay)
+        self._mail, self._plans = Mail(session, self.members), Plans(session, self.relay)
+        self.ticks = Ticks(self._grid, self.members, self.relay, self._mail)
         self.interrupts = Interrupts()
         self.waiting: set[Member] = set()
         self.started = False
         self.roll_call_at = self.coordinator_changed_at = time.monotonic()
-        self.measurement_link: Any = None
+        self._coordinators_leave: Message = {}  # which holds its counts
         self._measurement: Message | None = None  # the last one, for a coordinator that returns
         self._ending = False
         self._untold: list[Member] = []  # those that have not yet been told of the end
@@ -80,11 +82,18 @@ class Exchange:
         if self.ticks.relayed:
             self._measurement["relay"] = True
         self.waiting.clear()
+        self._mail.collect()
+        self._send_uplink()
         began = time.monotonic()
         while not self._offer() and not self._realtime:
             if time.monotonic() - began > self._rules.slow_timeout:
                 self.members.dismiss(self.members.seats["coordinator"], "it has stopped reading")
             self.listen(0.001)
+
+    def _send_uplink(self) -> None:
+        if coordinator := self.members.seats.get("coordinator"):
+            for frame in self._mail.frames(coordinator):
+                self.members.send_encoded(coordinator.identity, frame)
 
     def _offer(self) -> bool:
         """Send the last measurement; False if the coordinator's queue is full."""
@@ -148,11 +157,22 @@ class Exchange:
             self._plans.close(agent)
         self.members.count_unknown_keys()
 
+    def traffic(self) -> dict[str, Any]:
+        """The metrics of the messages. The coordinator's are None unless it has left with its counts."""
+        leave = self._coordinators_leave
+        sent = {key: int(count) for key, count in leave.get("broadcasts", {}).items()}
+        return {
+            "measurement_link": leave.get("link"),
+            "messages": self._grid.post.counts() | {"coordinator": sent or None},
+        }
+
     def _on_message(self, member: Member, message: Message) -> None:
         if message["type"] == "plan":
             self._plans.take(member, message)
             if member.answered == member.asked:
                 self.waiting.discard(member)
+        elif message["type"] == "mail":
+            self._mail.take(member, message)
         else:
             handlers = {"state": self._keep_state, "broadcast": self._pass_on, "leave": self._let_go}
             handlers[message["type"]](member, message)
@@ -165,6 +185,7 @@ class Exchange:
             raise PeerError("replayed")
         wire.checked(broadcast["g"], 3 * width if measured >= 0 else 0)
         wire.checked(broadcast["ids"], width if broadcast["layout"] else 0)
+        wire.checked_payload(broadcast.get("payload", b""))
         self.relay.receive(broadcast)
         if step == self._grid.step - 1:
             self.ticks.release()
@@ -190,16 +211,21 @@ class Exchange:
             if count >= 1 and (name in dropped or len(dropped) < KINDS_OF_DROP):
                 dropped[name] += int(count)
         if member.role == "coordinator":
-            self.measurement_link = leave.get("link")
-            if not self.measurement_link and has_faults(self._grid.coordinator_config.path):
+            self._coordinators_leave = leave
+            if not leave.get("link") and has_faults(self._grid.coordinator_config.path):
                 self._session.note(NO_FAULTS.format(member, "measurement", "apply them from its `path`"))
         reason = wire.printable(leave.get("reason", "")) or "no reason given"
-        controllers = {self._grid.agent_configs[row].controller for row in member.rows}
-        if leave.get("failed") and not controllers <= CONTROLLERS.keys() and not self._ending:
-            self._ending = True  # as in one process, a scenario's own controller takes the run with it
+        if leave.get("failed") and self._has_own_class(member) and not self._ending:
+            self._ending = True  # as in one process, a scenario's own class takes the run with it
             self.members.remove(member, reason)
             raise RunError(reason)
         self.members.remove(member, f"it left: {reason}")
+
+    def _has_own_class(self, member: Member) -> bool:
+        """Whether the scenario names a user's class for this seat."""
+        if member.role == "coordinator":
+            return self._grid.coordinator_config.own is not None
+        return any(self._grid.agent_configs[row].controller not in CONTROLLERS for row in member.rows)
 
     def _note_no_relay(self, agents: Iterable[Member]) -> None:
         coordinator = self.members.seats.get("coordinator")
@@ -226,6 +252,7 @@ class Exchange:
         if self.started:
             self._session.incident(str(member), "has joined", logging.INFO)
             if member.role == "coordinator":
+                self._send_uplink()
                 self._offer()
 
     def _on_loss(self, member: Member, cause: str) -> None:

@@ -35,6 +35,7 @@ class Member:
     address: str
     relay: str  # the broadcasts that an agent wants in its ticks; a coordinator's offer to supply them
     packed: bool = False  # whether it wants its rows as one table
+    reads_mail: bool = False  # whether it wants the agents' messages
     asked: int = -1  # the last step that it was asked to plan, and the last that it did
     answered: int = -1
     plans: int = 0
@@ -74,7 +75,7 @@ class Members:
         self._listener, self._socket, self._session = listener, listener.socket, session
         self._socket.router_mandatory = True
         self._on_message, self._on_change = on_message, on_change
-        self._decode = wire.Decoder("hello", "plan", "state", "leave", "broadcast")
+        self._decode = wire.Decoder("hello", "plan", "mail", "state", "leave", "broadcast")
         self._rows = {der.name: row for row, der in enumerate(session.scenario.der)}
         self.run = int.from_bytes(os.urandom(6))
         self._welcome = {"type": "welcome", "run": self.run, "realtime": realtime, "plan_width": PLAN_WIDTH}
@@ -161,7 +162,7 @@ class Members:
         member = Member(
             identity, user, token, role, names, rows, hello.get("address", ""), hello.get("relay", "")
         )
-        member.packed = hello.get("packed", False)
+        member.packed, member.reads_mail = hello.get("packed", False), hello.get("mail", False)
         self.by_identity[identity] = member
         self.seats |= dict.fromkeys(seats, member)
         grid, states, folder = self._session.grid, self._session.members, self._session.folder

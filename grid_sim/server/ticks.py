@@ -4,6 +4,7 @@ import math
 import time
 
 from grid_sim.core import Simulator
+from grid_sim.server.mail import Mail
 from grid_sim.server.members import Member, Members
 from grid_sim.server.relay import Relay
 from gridseek_common.messages import TELEMETRY_WIDTH
@@ -22,8 +23,8 @@ class Ticks:
         held_until: When held ticks must go out without their broadcast, on the monotonic clock in seconds.
     """
 
-    def __init__(self, grid: Simulator, members: Members, relay: Relay) -> None:
-        self._grid, self._members, self._relay = grid, members, relay
+    def __init__(self, grid: Simulator, members: Members, relay: Relay, mail: Mail) -> None:
+        self._grid, self._members, self._relay, self._mail = grid, members, relay, mail
         self.relayed: dict[Member, None] = {}
         self.held_until = math.inf
         self._held: list[Member] = []
@@ -64,6 +65,7 @@ class Ticks:
                 if time.monotonic() - agent.ticked_at < 1:
                     continue
                 agent.ticked_at = time.monotonic()
+            encoded += [(agent.identity, frame) for frame in self._mail.frames(agent)]
             encoded.append((agent.identity, wire.encode(self._shared | self._rows_of(agent) | broadcasts)))
         for identity, data in encoded:  # back to back, so that ZeroMQ's thread wakes for several at once
             self._members.send_encoded(identity, data)

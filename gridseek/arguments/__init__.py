@@ -18,7 +18,9 @@ from gridseek_common.scenario.validation import Source
 from gridseek_common.terminal.options import SHORTHANDS
 
 PROFILES = {"load": "profiles.load", "pv": "profiles.pv", "reference": "reference"}
-KEYS = {"network": "grid.network", **PROFILES, **SHORTHANDS}  # by the name of the argument
+_CONTROL = {"coordinator": "control.coordinator", "neighbours": "control.neighbours"}
+KEYS = {"network": "grid.network", **PROFILES, **_CONTROL, **SHORTHANDS}  # by the name of the argument
+_CLASSES = ("controller", "coordinator", "kind")  # the keys that take one
 
 
 class Arguments:
@@ -55,10 +57,10 @@ class Arguments:
                 from grid_sim.backends import as_source
 
                 return as_source(value, self._folder())
-            if isinstance(value, type) and last in ("controller", "kind"):
+            if isinstance(value, type) and last in _CLASSES:
                 return self._class(value, key)
-            if last in ("controller", "kind") and not isinstance(value, str) and hasattr(value, "step"):
-                raise InputError(f"{key}: each DER needs its own; give the class, and not an instance of it")
+            if last in _CLASSES and not isinstance(value, str) and hasattr(value, "step"):
+                raise InputError(f"{key}: give the class, and not an instance of it; gridseek makes those")
             if isinstance(value, pd.Series | pd.DataFrame):
                 path = self._table(value, holder if last in ("file", "trace") else key)
                 return path if last in ("file", "trace") else {"file": path}

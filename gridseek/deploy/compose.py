@@ -190,7 +190,7 @@ def compose_text(source: str, folder: Path) -> str:
         volumes="\n".join(f"      - {volume}" for volume in volumes),
         members="\n".join(f"      {seat}: {{condition: service_started}}" for seat in seats[1:]),
         grid=_yaml([*entry, "grid", "--bind=tcp://*:5750", key, "--await-dashboard"]),
-        coordinator=_yaml(["gridseek", "coordinator", *client, *broadcasts]),
+        coordinator=_yaml([*entry, "coordinator", *client, *broadcasts]),
         dashboard=_yaml([*entry, "dashboard", *client]),
     )
     for service, name in agents.items():

@@ -160,6 +160,8 @@ class _Run:
     def _start_members(self) -> None:
         launch, connect = self._launch, f"--connect={bus.on_host(self._address, '127.0.0.1')}"
         arguments = [connect, f"--bind={self._broadcast}", *self._security("coordinator")]
+        if own := self._scenario.control.coordinator:
+            arguments.append(f"--coordinator={own}")
         self._children.start("the coordinator", "coordinator", arguments)
         external, size = set(launch.external), launch.agents_per_process
         names = [name for name in self._ders if name not in external]

@@ -9,12 +9,12 @@ from typing import Any
 
 import tomli_w
 
-from der_agent.controllers.plugins import check_scenario
 from grid_sim.core import inspect
 from grid_sim.inputs import bundle
 from grid_sim.member_configs import Routes
 from gridseek.experiments.point import Reading, Task
 from gridseek_common.errors import InputError
+from gridseek_common.own_classes import check_scenario
 from gridseek_common.scenario.schema import Scenario
 from gridseek_common.scenario.validation import Source, load_scenario
 from gridseek_common.store import format1

@@ -130,4 +130,6 @@ def _traffic(loop: Loop) -> Row:
         row[f"{link}_delay_s"] = float(np.average(delays, weights=arrived)) if sum(arrived) else None
         for counter in ("sent", "lost", "reordered", "stale", "duplicated"):
             row[f"{link}_{counter}"] = int(sum(path[counter] for path in paths))
+    for name, counts in loop.traffic()["messages"].items():
+        row |= {f"{name}_{counter}": count for counter, count in counts.items()}
     return row

@@ -49,7 +49,9 @@ def test_the_tutorial_runs_and_shows_its_results(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize("name", ["python.md", "simulation.md", "environments.md", "own-controller.md"])
+@pytest.mark.parametrize(
+    "name", ["python.md", "simulation.md", "environments.md", "own-controller.md", "distributed.md"]
+)
 def test_the_python_of_a_page_runs(name):
     exec("\n".join(re.findall(r"```python\n(.*?)```", page(name), re.S)), names := {"__name__": "__main__"})
     assert names["result"].status == "completed"
@@ -92,7 +94,7 @@ def test_the_pages_name_every_field_and_key():
     seen = [
         field.name for kind in (gridseek.Observation, gridseek.Signal) for field in dataclasses.fields(kind)
     ]
-    assert [name for name in seen if f"`{name}`" not in page("own-controller.md")] == []
+    assert [name for name in seen if f"`{name}`" not in page("own-controller.md")] == ["_outbox"]
     keys = (
         KINDS["ev"].model_fields.keys() - gridseek.Der.model_fields.keys()
     ) | SessionFile.model_fields.keys()

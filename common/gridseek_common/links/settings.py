@@ -1,4 +1,4 @@
-"""What a scenario says about the three links."""
+"""What a scenario says about the links."""
 
 from typing import Annotated, Literal
 
@@ -59,6 +59,10 @@ class Links(Section):
     """Meters to coordinator."""
     broadcast: Link = Field(default_factory=Link)
     """Coordinator to agent."""
+    peer: Link | None = None
+    """Agent to neighbour. A DER's own keys hold in both directions."""
+    uplink: Link | None = None
+    """Agent to coordinator."""
 
 
 class Hop(Section):

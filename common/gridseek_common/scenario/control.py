@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal, NamedTuple
 
-from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
+from pydantic import BeforeValidator, Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
 from gridseek_common.scenario.params import Params
 from gridseek_common.scenario.section import NonNegative, Positive, Seconds, Section
@@ -41,7 +41,7 @@ CONTROLLERS = {
     "none": Needs("der_agent.controllers.local:Uncontrolled", broadcasts=False),
 }
 USERS_OWN = Needs("der_agent.controllers.plugins:Plugin")
-ENTRY_POINT_GROUP = "gridseek.controllers"
+ENTRY_POINTS = {"controller": "gridseek.controllers", "coordinator": "gridseek.coordinators"}
 WEIGHTS = ("tracking_weight", "primal_regularisation")  # whose defaults may follow the fleet's size
 
 
@@ -49,11 +49,30 @@ def needs(controller: str) -> Needs:
     return CONTROLLERS.get(controller, USERS_OWN)
 
 
+def _a_graph(value: Any) -> Any:
+    def is_pair(item: Any) -> bool:
+        return isinstance(item, list) and list(map(type, item)) == [str, str]
+
+    if value not in ("feeder", "all") and not (isinstance(value, list) and all(map(is_pair, value))):
+        raise ValueError(
+            f'{repr(value)[:60]} will not do; write "feeder", "all", or pairs of names, as in [["a", "b"]]'
+        )
+    return value
+
+
+Pair = Annotated[list[str], Field(min_length=2, max_length=2)]
+Neighbours = Annotated[Literal["feeder", "all"] | list[Pair], BeforeValidator(_a_graph)]
+
+
 class Control(Section):
     """The objective, which all optimising controllers share, and then the settings of `two-point`."""
 
     controller: str = "learned"
     """A bundled name, an entry point's name, or file.py:Class."""
+    coordinator: str | None = None
+    """A user's class, as file.py:Class or an entry point's name. It adds to the broadcast."""
+    neighbours: Neighbours | None = None
+    """Which agents can send messages to each other: "feeder", "all", or a list of pairs of DERs' names."""
     params: Params | None = None
     """Keyword arguments for a user's classes, and the curves `volt_var` and `volt_watt` of the baselines."""
     tracking_weight: NonNegative = 1e-2

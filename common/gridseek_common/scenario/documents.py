@@ -20,7 +20,7 @@ Document = dict[str, Any]
 BUNDLED = Path(__file__).parent / "bundled"
 MAX_DEPTH = 32  # of nested tables and lists, and of `extends`
 _QUOTED_PATH = re.compile(
-    r"(\b(?:file|network|trace|sessions|extends|controller|kind)"
+    r"(\b(?:file|network|trace|sessions|extends|controller|coordinator|kind)"
     r'[ \t]*=[ \t]*)"([^"\n]*)"(?=[ \t]*(?:[#,}]|$))',
     re.MULTILINE,
 )
@@ -131,7 +131,7 @@ def map_paths(table: Document, change: Callable[[str], str]) -> None:
                 key == "network" and re.search(r"\.[A-Za-z]+$", value)
             ):
                 holder[key] = change(value)
-            elif key in ("controller", "kind") and plugins.is_file(value):
+            elif key in ("controller", "coordinator", "kind") and plugins.is_file(value):
                 file, _, name = value.rpartition(":")
                 holder[key] = f"{change(file)}:{name}"
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import zmq
 
-from gridseek_common.errors import InputError, PeerError, RunError
+from gridseek_common.errors import InputError, OwnCodeError, PeerError, RunError
 from gridseek_common.system import PARENT_VARIABLE, orphaned
 from gridseek_common.transport import bus, wire
 from gridseek_common.transport.keys import Key
@@ -49,6 +49,15 @@ class GridLine:
             self._socket.send(data, bus.NOBLOCK)
         except zmq.Again:
             self.dropped["unsent"] += 1
+
+    def send_state(self, step: int, part: int, state: bytes) -> None:
+        """An empty one stands in for a state that is too large, since the grid may be waiting for it."""
+        if len(state) >= wire.MAX_STATE_BYTES:
+            if not self.dropped["oversized state"]:
+                log.warning("a state past %d MiB is not kept", wire.MAX_STATE_BYTES >> 20)
+            self.dropped["oversized state"] += 1
+            state = b""
+        self.send({"type": "state", "step": step, "part": part, "state": state})
 
     def receive(self, flags: int = 0) -> Message | None:
         """The next message for the role, or None after a short wait. Raises `Stopped` when the run ends."""
@@ -118,11 +127,14 @@ class GridLine:
         return self
 
     def __exit__(self, kind: Any, error: BaseException | None, _: object) -> bool:
+        failed = isinstance(error, OwnCodeError)
         if self.seated:
             reason = wire.printable(str(error)) or (
                 "it was told to stop" if kind is KeyboardInterrupt else ""
             )
-            self.send({"type": "leave", "reason": reason, "dropped": dict(self.dropped)} | self.parting)
+            leave = {"type": "leave", "reason": reason, "failed": failed, "dropped": dict(self.dropped)}
+            self.send(leave | self.parting)
         self._caller.close(300 if self.seated else 0)
         zmq.Context.instance().destroy(linger=0)
-        return kind is Stopped
+        grid_tells_the_user = failed and self.seated and PARENT_VARIABLE in os.environ
+        return kind is Stopped or grid_tells_the_user

@@ -3,6 +3,8 @@
 The first release refuses a `config` with a key that it does not know. So `config` has just the keys that are
 frozen for it, and whatever was added since travels beside it, in `more`. The second release refuses unknown
 keys there too. So `more` leaves out every key that is unset, and a new key must have None as its default.
+A released member then refuses just the scenarios that use such a key. It can do without its `neighbours`, so
+those stand beside `more`, where it ignores them.
 """
 
 from collections.abc import Mapping
@@ -19,7 +21,7 @@ _TABLES = {"der": DER_KEYS.split(), "control": CONTROL_KEYS.split()}
 
 
 def split(config: BaseModel) -> dict[str, Any]:
-    """The `config` and `more` of a welcome."""
+    """The `config`, `more` and `neighbours` of a welcome."""
     whole, more = config.model_dump(), config.model_dump(exclude_none=True)
     first = {key: whole[key] for key in (_AGENT if "der" in whole else _COORDINATOR).split()}
     for name in first.keys() - _TABLES.keys():
@@ -27,13 +29,16 @@ def split(config: BaseModel) -> dict[str, Any]:
     for name in first.keys() & _TABLES.keys():
         first[name] = {key: whole[name].get(key) for key in _TABLES[name]}
         more[name] = {key: value for key, value in more[name].items() if key not in _TABLES[name]}
-    return {"config": first, "more": more}
+    beside = {"neighbours": more.pop("neighbours")} if "neighbours" in more else {}
+    return {"config": first, "more": more} | beside
 
 
 def joined(welcome: Mapping[str, Any]) -> dict[str, Any]:
     """Undo `split`. Raises ValueError or TypeError for a table that is none."""
     first, more = welcome["config"], welcome.get("more", {})
     whole = first | more
+    if "neighbours" in welcome:
+        whole["neighbours"] = welcome["neighbours"]
     for name in _TABLES.keys() & first.keys():
         stated = dict(first[name]) | dict(more.get(name, {}))
         whole[name] = {key: value for key, value in stated.items() if value is not None}

@@ -1,6 +1,6 @@
 """Messages on a socket: one frame, one msgpack map, checked by pydantic. docs/protocol.md describes them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import Annotated, Any, Literal, NotRequired
 
 import msgpack
@@ -8,14 +8,16 @@ import numpy as np
 from pydantic import ConfigDict, Field, TypeAdapter, ValidationError, with_config
 from typing_extensions import TypedDict
 
+from gridseek_common import mail
 from gridseek_common.errors import PeerError
 from gridseek_common.kernels import Array
-from gridseek_common.limits import MAX_DERS
+from gridseek_common.limits import MAX_BROADCAST_PAYLOAD_BYTES, MAX_DERS
 from gridseek_common.messages import PLAN_WIDTH, SETPOINTS, TELEMETRY_WIDTH
 
 PROTOCOL = 1
 MAX_MESSAGE_BYTES = 16 * 2**20
 MAX_STATE_BYTES = 8 * 2**20  # leaves room for the rest of the welcome that returns it
+LETTERS_A_FRAME = 512  # at their largest, they fill a quarter of a message
 LARGEST = 1e15  # of any number, so that no sum of squares overflows
 NOT_UNDERSTOOD = "the grid's welcome is not understood; use the same gridseek on both sides"
 Message = dict[str, Any]
@@ -40,6 +42,7 @@ class Hello(TypedDict):
     relay: NotRequired[Literal["raw", "faulted"]]
     packed: NotRequired[bool]
     controller: NotRequired[Text]
+    mail: NotRequired[bool]
 
 
 @_strict
@@ -50,6 +53,7 @@ class Welcome(TypedDict):
     config: dict[str, Any]
     more: NotRequired[dict[str, Any]]
     plan_width: NotRequired[Annotated[int, Field(ge=SETPOINTS)]]
+    neighbours: NotRequired[list[Text]]
     state: bytes | None
 
 
@@ -70,6 +74,7 @@ class Broadcast(TypedDict):
     g: bytes
     layout: Step
     ids: bytes
+    payload: NotRequired[Annotated[bytes, Field(max_length=MAX_BROADCAST_PAYLOAD_BYTES)]]
 
 
 @_strict
@@ -89,6 +94,19 @@ class Plan(TypedDict):
     step: Step
     rows: Annotated[list[Annotated[list[Number], Field(min_length=SETPOINTS, max_length=PLAN_WIDTH)]], _ROWS]
     table: NotRequired[bytes]
+
+
+@_strict
+class Letter(TypedDict):
+    sender: Text
+    to: Text | None
+    step: Step
+    payload: bytes
+
+
+@_strict
+class Mail(TypedDict):
+    messages: Annotated[list[Letter], Field(fail_fast=True)]
 
 
 @_strict
@@ -116,6 +134,7 @@ class Notice(TypedDict):
     status: NotRequired[Text]
     failed: NotRequired[bool]
     link: NotRequired[Counts]
+    broadcasts: NotRequired[Counts]
     dropped: NotRequired[Counts]
 
 
@@ -125,6 +144,7 @@ SCHEMAS: dict[str, Any] = {
     "route": Route,
     "tick": Tick,
     "plan": Plan,
+    "mail": Mail,
     "state": State,
     "measurement": Measurement,
     "broadcast": Broadcast,
@@ -176,6 +196,26 @@ def checked(data: bytes, count: int) -> bytes:
 
 def floats(data: bytes, rows: int, columns: int) -> Array:
     return np.ndarray((rows, columns), _FLOAT, checked(data, rows * columns))
+
+
+def checked_payload(data: bytes) -> bytes:
+    """The payload of a broadcast, which is empty or can be read."""
+    try:
+        if data:
+            mail.unpack(data)
+    except ValueError:
+        raise PeerError("malformed") from None
+    return data
+
+
+def as_mail(letters: Sequence[mail.Letter]) -> Iterator[Message]:
+    for first in range(0, len(letters), LETTERS_A_FRAME):
+        some = letters[first : first + LETTERS_A_FRAME]
+        yield {"type": "mail", "messages": [letter._asdict() for letter in some]}
+
+
+def letters_in(message: Message) -> list[mail.Letter]:
+    return [mail.Letter(**letter) for letter in message["messages"]]
 
 
 def printable(text: str) -> str:

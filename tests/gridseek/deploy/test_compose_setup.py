@@ -53,3 +53,11 @@ def test_a_live_run_is_spared(project, capsys):
     with (project / "seats/grid/orders.json").open("rb") as orders, locked(orders):
         assert container.setup("paper", {}) == 0  # as where a lock in ./results does nothing
     assert list((project / "results").iterdir()) == [folder]
+
+
+def test_the_coordinator_gets_a_copy_of_its_file_and_no_agent_does(project):
+    (project / "project/boss.py").write_text("raise SystemExit")
+    (project / "project/own.toml").write_text('extends = "paper"\ncontrol.coordinator = "boss.py:Boss"')
+    assert container.setup("own.toml", {}) == 0
+    assert orders_of(project, "coordinator") == [f"--coordinator={container.SEAT / 'code/boss.py'}:Boss"]
+    assert list((project / "seats").rglob("boss.py")) == [project / "seats/coordinator/code/boss.py"]

@@ -1,4 +1,4 @@
-"""A run that is killed and resumed equals an unbroken one, bit for bit."""
+"""A run that is killed and resumed equals an unbroken one, bit for bit, with its messages on their way."""
 
 import shutil
 import signal
@@ -21,12 +21,25 @@ class Gate:
             time.sleep(0.01)
         if seen.time_s % 100 == 0:
             time.sleep(0.05)
-        self.total += seen.signal.p0_kw[2] if seen.signal else 0.0
+        self.total += seen.signal.p0_kw[2] + seen.signal.payload if seen.signal else 0.0
+        for message in seen.messages:
+            self.total = self.total / 2 + message.payload + message.age_s
+        seen.send(self.total % 7)
+        seen.send(seen.v_pu, to="coordinator")
         return self.total % 100, 0.0
     def get_state(self):
         return self.total
     def set_state(self, state):
         self.total = state
+
+class Boss(Gate):
+    def __init__(self, ders):
+        self.total = 0.0
+    def step(self, seen):
+        self.total += seen.measurement.v_pu.min() if seen.measurement else 0.0
+        for message in seen.messages:
+            self.total = self.total / 2 + message.payload + message.age_s
+        return self.total
 """
 
 
@@ -41,11 +54,13 @@ def unbroken(tmp_path_factory):
     (folder / "gate.py").write_text(GATE.format(gate=str(folder / "gate")))
     table = scenario(
         duration=900,
-        links=FAULTS,
+        links=FAULTS | dict.fromkeys(("peer", "uplink"), FAULTS["broadcast"]),
+        control={"controller": "two-point", "coordinator": f"{folder / 'gate.py'}:Boss", "neighbours": "all"},
         der=[
             BATTERY,
             BATTERY | {"name": "bat2", "bus": "734", "controller": "learned"},
             PV | {"controller": f"{folder / 'gate.py'}:Gate"},
+            PV | {"name": "pv2", "controller": f"{folder / 'gate.py'}:Gate"},
         ],
         profiles={"load": {"generated": "day"}},
         membership={"checkpoint_every": 0.02, "slow_timeout": 600},
@@ -70,30 +85,30 @@ def assert_resumed(folder, unbroken):
     result = gridseek.load(folder)
     assert_same_numbers(result, unbroken)
     assert [incident["what"] for incident in result.metrics["incidents"]] == ["resumed from its checkpoint"]
-    for key in ("agents", "measurement_link"):
+    for key in ("agents", "measurement_link", "messages"):
         assert result.metrics[key] == unbroken.metrics[key]
 
 
 def test_a_killed_grid_is_resumed_with_its_members_or_embedded(tmp_path, unbroken):
     (gate := unbroken.folder.parent / "gate").touch()
-    controller = f"--controller={gate}.py:Gate"
+    both_pv, boss = ["pv", "--name=pv2", f"--controller={gate}.py:Gate"], f"--coordinator={gate}.py:Boss"
     with Stage(tmp_path) as stage:
         grid = stage.gridseek(
             "grid", unbroken.folder / "scenario.toml", "--out=out", "--bind=tcp://127.0.0.1:*"
         )
         address = grid.line("listening on").split()[-1]
         impatient = [
-            stage.coordinator(address, "--patience=1s"),
+            stage.coordinator(address, boss, "--patience=1s"),
             stage.agent(address, "bat", "--patience=1s"),
         ]
-        patient = [stage.agent(address, *own, "--patience=10min") for own in (["bat2"], ["pv", controller])]
+        patient = [stage.agent(address, *own, "--patience=10min") for own in (["bat2"], both_pv)]
         kill_at_the_gate(grid, tmp_path / "out")
         gate.unlink()
         for member in impatient:
             assert member.end() == 1
             assert "has died or is cut off; `--resume`" in member.output
         shutil.copytree(tmp_path / "out", tmp_path / "copy")
-        members = [stage.coordinator(address), stage.agent(address, "bat"), *patient]
+        members = [stage.coordinator(address, boss), stage.agent(address, "bat"), *patient]
         assert main(["grid", f"--resume={tmp_path / 'out'}", f"--bind={address}"]) == 0
         assert [member.end() for member in members] == [0] * 4
     assert_resumed(tmp_path / "out", unbroken)

@@ -1,0 +1,147 @@
+"""A user's coordinator: what it is shown, and how its answer gets into the broadcast."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from gridseek_common import mail
+from gridseek_common.devices.seam import Der
+from gridseek_common.errors import OwnCodeError
+from gridseek_common.kernels import Array
+from gridseek_common.limits import MAX_BROADCAST_PAYLOAD_BYTES
+from gridseek_common.messages import Broadcast, CoordinatorConfig, Measurement, OwnCoordinator
+from gridseek_common.own_classes import Instance, OwnClass
+
+_MEASURED = ("measured", "p0_ref_kw", "p0_kw", "g", "layout")  # what a broadcast has from its measurement
+
+
+@dataclass(frozen=True)
+class Readings:
+    """What the meters read in one step. Each array has a row for the plus, minus and nominal slots."""
+
+    time_s: float
+    """The start of the step that was measured."""
+    age_s: float
+    """How late it is; 0 if it describes the step that has just ended."""
+    p0_ref_kw: float
+    """The reference for the head power; 0 where the scenario has none."""
+    p0_kw: tuple[float, float, float]
+    """The head power in the three slots."""
+    v_pu: Array
+    """A column for each of `Overview.nodes`. A node without supply reads 0."""
+    loading_percent: Array
+    """A column for each of `Overview.branches`."""
+    g: Array
+    """Every constraint: lower voltage limits, upper ones, loadings, head limits. Positive is a violation."""
+
+
+@dataclass(frozen=True)
+class Overview:
+    """What has reached the coordinator when a step ends."""
+
+    time_s: float
+    """The end of that step."""
+    measurement: Readings | None
+    """The one that has newly arrived, if one has."""
+    messages: tuple[mail.Message, ...]
+    """Those that have newly arrived from the agents, in the order of their arrival."""
+    nodes: tuple[str, ...]
+    """The names of the metered nodes. This and the rest are the same in every step."""
+    branches: tuple[str, ...]
+    """The names of the metered branches; none unless the scenario limits loading."""
+    v_min_pu: float
+    """The lower limit to aim for, with `control.voltage_margin_pu` taken off."""
+    v_max_pu: float
+    """Likewise, the upper one."""
+
+
+class Coordinator(Protocol):
+    """A class of your own, made once. The scenario's `params` that it takes arrive as keyword arguments.
+
+    Optional `get_state()` and `set_state(state)` let it survive a restart.
+    """
+
+    def __init__(self, ders: Sequence[Der]) -> None:
+        """Set up the coordinator.
+
+        Args:
+            ders: The scenario keys of every DER, such as `name`, `kind` and `s_kva` (its rating in kVA).
+        """
+
+    def step(self, seen: Overview) -> Any:
+        """Called as each step ends, once a second.
+
+        Args:
+            seen: The measurement and the agents' messages that have newly arrived.
+
+        Returns:
+            What to add to the broadcast, such as a dict, or None. Controllers get it as `Signal.payload`.
+        """
+        ...
+
+
+class Host:
+    """Calls a user's coordinator, for `core.Coordinator`."""
+
+    def __init__(self, config: CoordinatorConfig, own: OwnCoordinator) -> None:
+        self._config = config
+        self._nodes, self._branches = (
+            tuple(names.split("\n")) if names else () for names in (own.nodes, own.branches)
+        )
+        self._own = Instance(OwnClass(own.name, "coordinator"), "the coordinator", (own.ders,), own.params)
+        self._measured: dict[str, Any] = {}  # of the last broadcast that had a new measurement
+
+    def readings(self, measurement: Measurement, g: Array, now: int) -> Readings:
+        step, _, p0_ref_kw, values = measurement
+        first_branch = 1 + len(self._nodes)
+        return Readings(
+            time_s=self._config.start_s + step,
+            age_s=float(now - 1 - step),
+            p0_ref_kw=p0_ref_kw,
+            p0_kw=tuple(values[:, 0].tolist()),
+            v_pu=values[:, 1:first_branch].copy(),
+            loading_percent=values[:, first_branch : first_branch + len(self._branches)].copy(),
+            g=g,
+        )
+
+    def add_to(
+        self, broadcast: Broadcast, readings: Readings | None, letters: Sequence[mail.Letter]
+    ) -> Broadcast:
+        """Agents act only on a broadcast with a measurement, so without a new one the last is repeated."""
+        config, now = self._config, broadcast.step + 1
+        if readings:
+            self._measured = {name: getattr(broadcast, name) for name in _MEASURED}
+        seen = Overview(
+            time_s=config.start_s + now,
+            measurement=readings,
+            messages=mail.opened(letters, now),
+            nodes=self._nodes,
+            branches=self._branches,
+            v_min_pu=config.v_min_pu,
+            v_max_pu=config.v_max_pu,
+        )
+        answer = self._own.step(seen)
+        if answer is None or not self._measured:
+            return broadcast
+        sent_s = float(now) if letters else broadcast.sent_s  # an answer cannot leave before its cause came
+        return broadcast._replace(**self._measured, sent_s=sent_s, payload=_packed(answer))
+
+    def snapshot(self) -> dict[str, Any]:
+        return {"own": self._own.snapshot(), "measured": self._measured}
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        self._own.restore(state["own"])
+        self._measured = state["measured"]
+
+
+def _packed(answer: Any) -> bytes:
+    try:
+        payload = mail.pack(answer)
+    except ValueError as error:
+        raise OwnCodeError(f"the coordinator's answer {error}") from None
+    if len(payload) > MAX_BROADCAST_PAYLOAD_BYTES:
+        raise OwnCodeError(
+            f"the coordinator's answer of {len(payload):,} bytes is past the limit of "
+            f"{MAX_BROADCAST_PAYLOAD_BYTES:,}; send less in a step"
+        )
+    return payload

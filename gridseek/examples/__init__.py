@@ -1,0 +1,1 @@
+"""Two distributed algorithms to copy and change. They lie in the package because a study runs them."""
