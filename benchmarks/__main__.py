@@ -25,7 +25,7 @@ PARTS = {
     for part in (
         *(speed.processes, speed.embedded, speed.scale, speed.growth, speed.start, speed.realtime),
         *(releases.released, reading.reading, starter.init, unbalanced.opendss, unbalanced.rooftops),
-        *(stepping.stepping, modbus.sunspec),
+        *(stepping.stepping, speed.classes, modbus.sunspec),
         *(quality.day, quality.controllers, quality.fleets),
         *(hosting.hosting, screening.screening),
     )

@@ -5,9 +5,11 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Mapping
+from functools import partial
 from importlib.util import find_spec
+from pathlib import Path
 from statistics import median
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -67,6 +69,29 @@ def processes(rounds: int) -> None:
         ],
     )
     print(f"An agent process: {max(agent_mb):.0f} MB resident, {median(own_mb):.0f} MB of them its own.\n")
+
+
+def classes(rounds: int) -> None:
+    """What a controller class costs for each DER and step, over a run without control."""
+    import gridseek
+
+    examples = Path(gridseek.__file__).parent / "examples"
+    own = Path(__file__).parents[1] / "examples" / "own_controller.py"
+    arguments: dict[str, dict[str, Any]] = {
+        "`none`": {"controller": "none"},
+        "`own_controller.py`": {"controller": f"{own}:Share"},
+        "`neighbours.py`": {"controller": f"{examples / 'neighbours.py'}:Consensus", "neighbours": "feeder"},
+    }
+
+    def der_s(name: str) -> float:
+        metrics = gridseek.run(duration="1h", **arguments[name]).metrics
+        return 1 / metrics["steps_per_s"] / len(metrics["agents"])
+
+    variants = {name: partial(der_s, name) for name in arguments}
+    seconds = {name: median(figures) for name, figures in interleaved(variants, rounds).items()}
+    base = seconds["`none`"]
+    rows = [[name, f"{1e6 * (own_s - base):.0f}", f"{own_s / base:.1f}"] for name, own_s in seconds.items()]
+    table(["", "µs a DER, over `none`", "step, over that of `none`"], rows)
 
 
 def embedded(rounds: int) -> None:
