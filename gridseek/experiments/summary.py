@@ -48,6 +48,7 @@ METRICS = {
     "ev_unmet_kwh": Metric("cars short by", "kWh", ",.1f"),
     "cost": Metric("cost", form=",.1f"),
     "ripple_kw": Metric("ripple", "kW rms", ".1f"),
+    "kb_a_minute": Metric("sent to a DER", "kB/min", ",.1f"),
     "gradient_factor": Metric("gradient factor", form=".2f"),
     "settled_error": Metric("settled error", "%", ".2f", 100),
     "recovery_s": Metric("time to come back", "s", ",.0f"),

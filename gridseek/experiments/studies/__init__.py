@@ -15,6 +15,7 @@ STUDIES = {
     "probe": "probe size against ripple and error",
     "reconfiguration": "recovery from a cold start and from switching",
     "hardware": "how slow an inverter and a meter each controller tolerates",
+    "messages": "neighbours and a central controller beside the bundled ones, with their messages",
     "proving-ground": "safety and energy in hard cases, under hidden faults and in random cases",
 }
 

@@ -23,6 +23,7 @@ FIGURES = {
     "probe": {"probe"},
     "reconfiguration": {"reconfiguration"},
     "hardware": {"hardware"},
+    "messages": {"messages"},
     "proving-ground": {"proving-ground"},
 }
 
