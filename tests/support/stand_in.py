@@ -29,6 +29,8 @@ FUNCTIONS = {  # the start of each function's names, with its switch and its tim
 RAW = {  # other points of the functions start at 0, and the rest are not implemented
     1: {"Mn": "Bench", "Md": "Stand-in", "SN": "42"},
     103: {"W_SF": 0, "VAr_SF": 0, "W": 0, "VAr": 0},
+    113: {"W": 0.0, "VAr": 0.0},
+    121: {"WMax_SF": 0, "WMax": WATTS, "VArMax_SF": 0, "VArMaxQ1": VAR, "VArMaxQ4": -VAR},
     120: {"WRtg_SF": 1, "WRtg": WATTS // 10},
     123: {"WMaxLimPct_SF": -1, "VArPct_SF": -2, "WMaxLimPct": 1000},
     701: {"W_SF": 0, "Var_SF": 0, "W": 0, "Var": 0},
@@ -116,9 +118,12 @@ class StandIn(socketserver.ThreadingTCPServer):
         watts = None
         if "WSet" in on:
             watts = self["704.WSet"] if self["704.WSetMod"] == 1 else WATTS * self["704.WSetPct"] / 100
-        var = self["704.VarSet"] if "VarSet" in on and self["704.VarSetMod"] == 4 else 0
-        if "VAr" in on and self["123.VArPct_Mod"] == 1:
-            var = WATTS * self["123.VArWMaxPct"] / 100
+        var = 0
+        if "VarSet" in on:
+            var = self["704.VarSet"] if self["704.VarSetMod"] == 4 else WATTS * self["704.VarSetPct"] / 100
+        if "VAr" in on:
+            name, whole = {1: ("123.VArWMaxPct", WATTS), 2: ("123.VArMaxPct", VAR)}[self["123.VArPct_Mod"]]
+            var = whole * self[name] / 100
         return WATTS * percent / 100, watts, var
 
     def run_timers(self):
@@ -131,7 +136,8 @@ class StandIn(socketserver.ThreadingTCPServer):
     def _measure(self):
         limit, watts, var = self.asked()
         watts, var = self.power or (limit if watts is None else watts, var)
-        for name, value in {"103.W": watts, "103.VAr": var, "701.W": watts, "701.Var": var}.items():
+        readings = dict.fromkeys(("103.W", "113.W", "701.W"), watts)
+        for name, value in (readings | dict.fromkeys(("103.VAr", "113.VAr", "701.Var"), var)).items():
             if name in self.points and self.points[name].value is not None:
                 if self.wanders:
                     self.points[f"{name}_SF"].value = self.random.choice(

@@ -3,6 +3,7 @@
 import json
 import signal
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,8 +11,11 @@ import stand_in
 from processes import Stage, steps_in, until
 
 import gridseek
+from grid_sim.core import Simulator
+from grid_sim.hardware.bench import Bench, Exchanged
 from gridseek.cli import main
 from gridseek.report.bench import fit
+from gridseek_common.scenario.validation import load_scenario
 
 QUIRKS = {"refuses": ["one register"], "hides": "zero", "wanders": True}
 
@@ -101,6 +105,21 @@ def test_a_device_is_freed_when_gridseek_is_killed(tmp_path, victims, freed_by):
             for victim in victims:
                 processes[victim].send_signal(number)
         await_free(device, freed_by)
+
+
+def test_the_feeder_holds_a_lost_devices_reading_and_then_takes_it_as_left_alone():
+    def exchange(p_kw, q_kvar):
+        return Exchanged(p_kw, q_kvar, 80, -40, 0.5, "it is gone" if grid.step else "")
+
+    incidents, device = [], SimpleNamespace(description="", notes=[], exchange=exchange)
+    scenario = load_scenario(sunny("740") | {"membership": {"hold": 2, "ramp": 4}})
+    grid = Simulator(scenario, bench=Bench({"pv740": device}, lambda *told: incidents.append(told)))
+    for _ in range(8):
+        grid.advance()
+    p_kw, q_kvar = grid.rows[:8, grid.columns.places(["pv740_p_kw", "pv740_q_kvar"])].T
+    assert p_kw.tolist() == [80, 80, 80, 110, 140, 170, 200, 200]
+    assert q_kvar.tolist() == [-40, -40, -40, -30, -20, -10, 0, 0]
+    assert incidents == [("device pv740", "is lost: it is gone; going on without it")]
 
 
 @pytest.mark.parametrize(("dead_time_s", "response_s"), [(0, 1), (2, 5), (3.4, 12)])

@@ -40,6 +40,14 @@ def held(device):
         ({"models": OLD, "refuses": ["one register"], "points": NO_WINDOWS}, ""),
         ({"points": {"704.WMaxLimPct_SF": 1, "704.WMaxLimPct": 10, "704.VarSet_SF": -3, "701.W_SF": 2}}, ""),
         ({"models": (1, 701, 702, 704, 123), "points": NO_TIMER}, ""),
+        ({"models": (1, 113, 121, 123), "points": {"123.VArWMaxPct": None}}, ""),
+        (
+            {
+                "points": dict.fromkeys(("704.WMaxLimPct_SF", "704.WSet", "704.VarSet"))
+                | {"704.VarSetPct_SF": -1}
+            },
+            "",
+        ),
     ],
 )
 def test_a_device_is_steered_with_its_timer_and_released(make, settings):
