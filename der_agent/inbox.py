@@ -20,7 +20,7 @@ from gridseek_common.links.faults import Delays
 from gridseek_common.links.mailbox import Mail, mailboxes, post, take
 from gridseek_common.mail import Arrived, Letter
 from gridseek_common.messages import SETPOINTS, AgentConfig, Broadcast, Plan, Telemetry
-from gridseek_common.scenario.control import needs
+from gridseek_common.scenario.control import CONTROLLERS, needs
 
 REAL_DELAY_STEPS = 32  # room for what a real network adds
 _AS_ROW = operator.attrgetter(*(field.name for field in fields(Plan)))
@@ -284,5 +284,7 @@ class Inbox:
 
 def _status(config: AgentConfig) -> Status:
     der, listens = config.der, needs(config.controller).broadcasts
-    drift = der.clock_drift_ppm * 1e-6
-    return Status(listens, False, der.update_every, der.clock_offset, drift, config.hold_s, config.ramp_s)
+    drift, reads_payloads = der.clock_drift_ppm * 1e-6, config.controller not in CONTROLLERS
+    return Status(
+        listens, reads_payloads, der.update_every, der.clock_offset, drift, config.hold_s, config.ramp_s
+    )

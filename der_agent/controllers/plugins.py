@@ -59,8 +59,7 @@ class Plugin(Law):
         for n, config in enumerate(configs):
             own, who = classes[config.controller], f"the controller of {config.der.name}"
             self._own.append(Instance(own, who, (config.der, config.fleet_size), config.params))
-            status = inbox.seats["status"][members[n]]
-            status.listens, status.reads_payloads = bool(getattr(own.kind, "needs_broadcast", True)), True
+            inbox.seats["status"][members[n]].listens = bool(getattr(own.kind, "needs_broadcast", True))
             if getattr(own.kind, "guarded", False) is True:
                 self._guards[n] = Escort(config)
 

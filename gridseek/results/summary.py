@@ -39,6 +39,11 @@ def describe(metrics: dict[str, Any]) -> str:
         lines.append(f"  {'energy not delivered':38}{f'{sum(unmet.values()):,.2f} kWh':>16}")
     if short := shortfall(metrics, MOST_NAMED):
         lines.append(f"  {printable(short)}")
+    for link, whom in (("peer", "neighbours"), ("uplink", "the coordinator")):
+        if (own := metrics.get("messages", {}).get(link)) and own["sent"]:
+            lines.append(
+                f"  {own['sent']:,} messages to {whom}: {own['bytes']:,} bytes, {own['lost']:,} lost"
+            )
     if metrics.get("failed_steps"):
         lines.append(f"  {metrics['failed_steps']:,} steps had no power-flow solution and are not scored")
     if lost := sorted(
