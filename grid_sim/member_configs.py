@@ -132,12 +132,23 @@ def constraint_slopes(feeder: Feeder, time_s: float) -> Array:
     return np.concatenate([head, -voltages, voltages, PU_PER_PERCENT * loadings], axis=2)
 
 
+def _make_alike(slopes: Array, feeder: Feeder) -> None:
+    """Give all PV on one phase their mean slopes, so that they act alike."""
+    ratings = np.array([der.s_kva * der.curtails for der in feeder.scenario.der])
+    phases = np.array([connection.phase for connection in feeder.backend.connections])
+    for phase in np.unique(phases[ratings > 0]):
+        group = (phases == phase) & (ratings > 0)
+        slopes[group] = np.average(slopes[group], axis=0, weights=ratings[group])
+
+
 def model_of(feeder: Feeder, limits: HeadLimits) -> Array | None:
     """The sensitivities of every constraint at the start, if any controller is to be handed them."""
     scenario = feeder.scenario
     if not any(needs(scenario.controller_of(der)).model for der in scenario.der):
         return None
     slopes = constraint_slopes(feeder, scenario.start)
+    if scenario.control.fairness == "equal-share":
+        _make_alike(slopes, feeder)
     at_head = slopes[:, :, :1] * limits.signs * limits.percent_per_kw * PU_PER_PERCENT
     return np.concatenate([slopes, at_head], axis=2)
 
@@ -145,7 +156,8 @@ def model_of(feeder: Feeder, limits: HeadLimits) -> Array | None:
 def agent_configs(
     feeder: Feeder, routes: Routes, limits: HeadLimits, model: Array | None, neighbours: dict[str, list[str]]
 ) -> list[AgentConfig]:
-    scenario, coordinator = with_costs(feeder.scenario), coordinator_config(feeder, routes, limits)
+    scenario = with_costs(feeder.scenario, feeder.backend.switches)
+    coordinator = coordinator_config(feeder, routes, limits)
     lines, metering = [needs(scenario.controller_of(der)) for der in scenario.der], scenario.metering()
     steering = [der for der, line in zip(scenario.der, lines, strict=True) if line.broadcasts]
     stepping = [der for der, line in zip(scenario.der, lines, strict=True) if line.fixed_steps]

@@ -13,13 +13,16 @@ that it grows until the constraint outweighs whatever pulls against it:
 
 A limit that stands at its aim may be held there by the fleet, or may stand there by itself. To find out, an
 agent to whom it has become costly *presses* it: it aims a little further, until the limit moves or is silent.
+
+Under `equal-share` every PV takes the second highest reading for its own voltage, and its p alone for its
+effort. These are much the same for all, so all act alike.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from der_agent.controllers.trial import Trial, call_off, is_given_up, try_out
+from der_agent.controllers.trial import Trial, call_off, is_broken, is_given_up, try_out
 from der_agent.controllers.tuning import Tuning
 from gridseek_common.kernels import Floats, Ints, clip, kernel
 from gridseek_common.messages import PU_PER_PERCENT, SLACK, AgentConfig
@@ -42,6 +45,7 @@ class Outlook:
     tolerance: float
     bend: float  # 1 / the loading limit, in the units of g
     tracking: bool  # whether there is a reference
+    fair: bool  # whether it gives up the same share as every other PV
     p: float = 0.0  # these five are averaged as the constraints are
     q: float = 0.0
     v_low_pu: float = 0.0
@@ -54,6 +58,7 @@ class Outlook:
 class Column(Trial):
     id: int = -1  # of the constraint that it holds
     kind: int = LOWER
+    phase: int = 0  # of a voltage
     mine: bool = False  # false for a voltage of another phase
     average: float = math.inf  # of its readings; infinite until the first
     g: float = 0.0  # the value that the agent works on: the average, and what it adds to that
@@ -61,6 +66,7 @@ class Column(Trial):
     heeded: bool = False
     only_q: bool = False
     odds: float = math.inf  # that the fleet moves this loading; its stiffness is no more than they are
+    unmoved: bool = False  # whether there is evidence that it does not
     stiffness: float = 1.0
     pressing: bool = False
     next_press: float = 0.0  # the step from which it may be pressed again
@@ -83,6 +89,7 @@ def outlook_of(config: AgentConfig) -> Outlook:
         tolerance=config.control.voltage_margin_pu / 2,
         bend=1 / (PU_PER_PERCENT * kinds.max_loading_percent) if kinds.branches else 0.0,
         tracking=config.control.tracking_weight > 0,
+        fair=config.control.fairness == "equal-share" and config.der.curtails,
     )
 
 
@@ -106,24 +113,20 @@ def set_slopes(outlook: Outlook, column: Column, by_p: float, by_q: float, fleet
 def adopt(outlook: Outlook, column: Column, new_id: int, phases: Ints, head_slopes: Floats) -> None:
     """The column holds another constraint from now on."""
     column.id, column.mine, column.average, column.stiffness, column.share = new_id, True, math.inf, 1.0, 0.0
-    column.heeded, column.silent, column.pressing, column.odds = False, False, False, math.inf
+    column.heeded, column.silent, column.pressing, column.unmoved = False, False, False, False
+    column.odds = math.inf
     call_off(column)
     past_voltages = new_id - 2 * outlook.nodes
     if past_voltages < 0:
-        column.kind, phase = LOWER if new_id < outlook.nodes else UPPER, phases[new_id % len(phases)]
-        column.mine = phase == outlook.phase or phase == 0 or outlook.phase == 0
+        column.kind = LOWER if new_id < outlook.nodes else UPPER
+        column.phase = int(phases[new_id % len(phases)])
+        column.mine = column.phase == outlook.phase or column.phase == 0 or outlook.phase == 0
     elif past_voltages < outlook.branches:
         column.kind, column.odds = LOADING, 1.0
     else:
         column.kind = HEAD_LIMIT
         slope = head_slopes[min(past_voltages - outlook.branches, len(head_slopes) - 1)]
         set_slopes(outlook, column, slope, 0.0, outlook.fleet_kva * abs(slope))
-
-
-@kernel
-def _is_broken(tuned: Tuning, outlook: Outlook, column: Column) -> bool:
-    """Past the margin, and by more than a limit that is being held would be."""
-    return column.g > max(2 * outlook.tolerance, tuned.faint * tuned.trial_pu)
 
 
 @kernel
@@ -136,11 +139,11 @@ def _press(tuned: Tuning, outlook: Outlook, column: Column, stamp: int) -> None:
 
 
 @kernel
-def _judge(tuned: Tuning, outlook: Outlook, column: Column, stamp: int) -> None:
-    """Try a voltage limit that is broken, or that is being pressed."""
-    if _is_broken(tuned, outlook, column) or column.pressing:
-        stir = (outlook.v_low_pu + outlook.v_high_pu) / 2 + tuned.effort_pu * outlook.effort / outlook.rating
-        try_out(tuned, column, column.average if column.kind == UPPER else -column.average, stir, stamp)
+def _judge(tuned: Tuning, outlook: Outlook, column: Column, own_pu: float, effort: float, stamp: int) -> None:
+    """Try a voltage limit that is broken, or that is being pressed. See `try_out` for the arguments."""
+    if is_broken(tuned, column.g, 2 * outlook.tolerance) or column.pressing:
+        value = column.average if column.kind == UPPER else -column.average
+        try_out(tuned, column, value, own_pu, effort, stamp)
     else:
         call_off(column)
     if column.g <= 0:
@@ -156,12 +159,7 @@ def _stiffen(tuned: Tuning, outlook: Outlook, column: Column) -> None:
 
 
 @kernel
-def weigh(
-    tuned: Tuning, outlook: Outlook, columns: Sequence[Column], g: Sequence[Floats], trust: float, stamp: int
-) -> None:
-    """Fold the values `g` of a broadcast into the columns, with the weight `trust`."""
-    own_low, own_high = outlook.v_min_pu - outlook.v_low_pu, outlook.v_high_pu - outlook.v_max_pu
-    outlook.given_up, worst = 0, 0.0
+def _average(columns: Sequence[Column], g: Sequence[Floats], trust: float) -> None:
     plus, minus, nominal = g[0], g[1], g[2]
     for j, column in enumerate(columns):
         if not column.mine:
@@ -169,13 +167,46 @@ def weigh(
         value = clip((plus[j] + minus[j] + nominal[j]) / 3, SLACK, -SLACK)
         continues = value > SLACK and SLACK < column.average < math.inf  # SLACK is a bus without supply
         column.average = column.g = column.average + trust * (value - column.average) if continues else value
+
+
+@kernel
+def _second_highest(columns: Sequence[Column], otherwise: float) -> float:
+    """Of the upper limits' values on the highest one's phase. One wrong meter does not change it."""
+    first, phase, highest, second = -1, 0, SLACK, SLACK
+    for j, column in enumerate(columns):
+        if column.mine and column.kind == UPPER and highest < column.average < math.inf:
+            first, phase, highest = j, column.phase, column.average
+    for j, column in enumerate(columns):
+        if j != first and column.kind == UPPER and column.phase == phase and column.average <= highest:
+            second = max(second, column.average)
+    return second if second > SLACK else otherwise
+
+
+@kernel
+def weigh(
+    tuned: Tuning, outlook: Outlook, columns: Sequence[Column], g: Sequence[Floats], trust: float, stamp: int
+) -> None:
+    """Fold the values `g` of a broadcast into the columns, with the weight `trust`."""
+    _average(columns, g, trust)
+    own_low, own_high = outlook.v_min_pu - outlook.v_low_pu, outlook.v_high_pu - outlook.v_max_pu
+    own_pu, effort = (outlook.v_low_pu + outlook.v_high_pu) / 2, outlook.effort / outlook.rating
+    if outlook.fair:
+        own_high = _second_highest(columns, own_high)
+        own_pu, effort = outlook.v_max_pu + own_high, outlook.p / outlook.rating
+    outlook.given_up, worst = 0, 0.0
+    for column in columns:
+        if not column.mine:
+            continue
         if column.kind <= UPPER:
             column.gap_pu = column.average - (own_low if column.kind == LOWER else own_high)
-            _press(tuned, outlook, column, stamp)
-            _judge(tuned, outlook, column, stamp)
-        broken = _is_broken(tuned, outlook, column)
-        column.heeded = not (broken and is_given_up(tuned, column, stamp))
-        if broken and (column.silent or column.odds < tuned.costly) and column.g > worst:
+            if outlook.fair and column.kind == UPPER:  # a PV that pressed alone would give more than the rest
+                column.g += tuned.fair_margin_pu
+            else:
+                _press(tuned, outlook, column, stamp)
+            _judge(tuned, outlook, column, own_pu, effort, stamp)
+        broken = is_broken(tuned, column.g, 2 * outlook.tolerance)
+        column.heeded = not (broken and is_given_up(column))
+        if broken and (column.silent or column.unmoved) and column.g > worst:
             outlook.given_up, worst = column.id + 1, column.g
         column.only_q = column.silent > 0 or (column.kind == UPPER and column.gap_pu > tuned.near_pu)
         if column.only_q or column.share == 0:

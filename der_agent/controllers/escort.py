@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from der_agent.controllers.guard import Guard, guard_of, protect
+from der_agent.controllers.guard import Guard, bounds, guard_of, protect
 from der_agent.controllers.tuning import Tuning
 from der_agent.inbox import Status
 from gridseek_common import bundles
@@ -22,9 +22,8 @@ class Escort:
         last = (device.p_kw, device.q_kvar) if status.restart else self._last
         link_s = status.step - 1 - device.plan_step if device.plan_step >= 0 else 0.0
         wanted_p, wanted_q = setpoints[-2:]
-        p, q = protect(
-            self._tuned, self._guard, device, last, (wanted_p, wanted_q), status.step, link_s + self._lag_s
-        )
+        safe = bounds(self._tuned, self._guard, device, last, status.step, link_s + self._lag_s)
+        p, q = protect(self._guard, device, safe, wanted_p, wanted_q)
         self._last = float(p), float(q)
         return [
             value + shift for value, shift in zip(setpoints, (p - wanted_p, q - wanted_q) * 3, strict=True)

@@ -6,10 +6,14 @@ controllers aim for, a setpoint may differ from the last one by
     -guard_q S f(below)           <=  dq  <=  guard_q S f(above)
     -guard_p S f(below + margin)  <=  dp  <=  guard_p S f(above + margin)
 
-    f(d) = d (1 + max(0, d) / guard_far_pu) / (1 + delay / guard_delay_s)
+    f(d) = max(d, -guard_far_pu) min(1 + max(0, d) / guard_far_pu,  weak_pu / (weakness (delay + 1/2)))
 
 So a move slows as it nears a limit, and past the limit it is turned back. These are control barriers; compare
 Colot and others, arXiv 2312.12267. Reactive power turns first, as it costs no energy.
+
+The *weakness* is by how much the device's own voltage rises when its p or q rises by its rating, with what
+the rest of the fleet does at the same time. It is a least-squares fit to the changes that its sensor shows.
+The weaker the grid, and the later a move shows, the smaller the moves must be if they are not to swing.
 
 Active power is never forced below 0, nor above what the device gives when left alone. If the device's own
 voltage does not answer (see `trial`), as at a regulator, the guard forces it no further than back to that.
@@ -17,9 +21,10 @@ voltage does not answer (see `trial`), as at a regulator, the guard forces it no
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
-from der_agent.controllers.trial import Trial, call_off, is_given_up, try_out
-from der_agent.controllers.tuning import Tuning
+from der_agent.controllers.trial import Trial, call_off, is_broken, is_given_up, try_out
+from der_agent.controllers.tuning import FIRST_WEAKNESS_PU, Tuning
 from gridseek_common.kernels import clip, kernel
 from gridseek_common.messages import AgentConfig, Telemetry
 
@@ -35,6 +40,17 @@ class Guard(Trial):
     v_max_pu: float
     margin_pu: float  # by which those two lie inside the true limits
     reading_age_s: float  # the mean age of its own reading
+    weakness_pu: float = FIRST_WEAKNESS_PU
+    moves: float = 0.0  # the fading sum of the squared changes of effort, on which that rests
+    last_pu: float = 0.0  # its last reading; 0 before the first
+    last_effort: float = 0.0  # (p + q) / rating
+
+
+class Bounds(NamedTuple):
+    least_p: float  # in kW and kvar
+    most_p: float
+    least_q: float
+    most_q: float
 
 
 def guard_of(config: AgentConfig) -> Guard:
@@ -65,8 +81,20 @@ def within_limits(device: Telemetry, p: float, q: float) -> Pair:
 
 
 @kernel
-def _widened(tuned: Tuning, distance_pu: float) -> float:
-    return distance_pu * (1 + max(0.0, distance_pu) / tuned.guard_far_pu)
+def _measure_weakness(tuned: Tuning, guard: Guard, v_pu: float, effort: float) -> None:
+    if guard.last_pu > 0:
+        move = effort - guard.last_effort
+        guard.moves = max(tuned.least_moves, guard.moves * (1 - 1 / tuned.guard_memory_s)) + move * move
+        guard.weakness_pu += move * (v_pu - guard.last_pu - guard.weakness_pu * move) / guard.moves
+    guard.last_pu, guard.last_effort = v_pu, effort
+
+
+@kernel
+def _room(tuned: Tuning, guard: Guard, distance_pu: float, delay_s: float) -> float:
+    """S f(d). A reading is the mean of the last second, which adds half a second to any delay."""
+    widening = 1 + max(0.0, distance_pu) / tuned.guard_far_pu
+    slowing = guard.weakness_pu * (delay_s + guard.reading_age_s + 0.5) / tuned.weak_pu
+    return guard.rating * max(distance_pu, -tuned.guard_far_pu) / max(1 / widening, slowing)
 
 
 @kernel
@@ -76,38 +104,40 @@ def _between(value: float, least: float, most: float) -> float:
 
 
 @kernel
-def protect(
-    tuned: Tuning, guard: Guard, device: Telemetry, last: Pair, wanted: Pair, step: int, delay_s: float
-) -> Pair:
-    """The setpoint that is nearest to the `wanted` one, and safe.
+def bounds(tuned: Tuning, guard: Guard, device: Telemetry, last: Pair, step: int, delay_s: float) -> Bounds:
+    """The setpoints that are safe now. Call it once in every step.
 
     Args:
         tuned: The tuned numbers.
         guard: This device's guard.
         device: Its telemetry.
-        last: What this function returned a step ago, in kW and kvar.
-        wanted: The controller's setpoint, likewise.
+        last: The setpoint of a step ago, in kW and kvar.
         step: The present step.
         delay_s: How much later than it should the device's voltage shows a setpoint.
     """
-    p, q = wanted
-    if guard.on and device.v_pu > 0:
-        v_low, v_high = terminal(device)
-        above, below = guard.v_max_pu - v_high, v_low - guard.v_min_pu
-        if min(above, below) < -max(guard.margin_pu, tuned.faint * tuned.trial_pu):
-            effort = (device.p_kw + device.q_kvar) / guard.rating
-            try_out(tuned, guard, device.v_pu, tuned.effort_pu * effort, step)
-        else:
-            call_off(guard)
+    if not (guard.on and device.v_pu > 0):
+        return Bounds(-math.inf, math.inf, -math.inf, math.inf)
+    v_low, v_high = terminal(device)
+    above, below = guard.v_max_pu - v_high, v_low - guard.v_min_pu
+    effort, margin = (device.p_kw + device.q_kvar) / guard.rating, guard.margin_pu
+    _measure_weakness(tuned, guard, device.v_pu, effort)
+    broken = is_broken(tuned, -min(above, below), margin)
+    if broken:
+        try_out(tuned, guard, device.v_pu, 0.0, effort, step)
+    else:
+        call_off(guard)
 
-        pace = guard.rating / (1 + (delay_s + guard.reading_age_s) / tuned.guard_delay_s)
-        most_p = max(0.0, last[0] + tuned.guard_p * pace * _widened(tuned, above + guard.margin_pu))
-        least_p = min(
-            device.safe_kw, last[0] - tuned.guard_p * pace * _widened(tuned, below + guard.margin_pu)
-        )
-        most_q = last[1] + tuned.guard_q * pace * _widened(tuned, above)
-        least_q = last[1] - tuned.guard_q * pace * _widened(tuned, below)
-        if is_given_up(tuned, guard, step):
-            most_p, most_q, least_q = max(most_p, device.safe_kw), max(most_q, 0.0), min(least_q, 0.0)
-        p, q = _between(p, least_p, most_p), _between(q, least_q, most_q)
-    return within_limits(device, p, q if guard.reactive else 0.0)
+    most_p = max(0.0, last[0] + tuned.guard_p * _room(tuned, guard, above + margin, delay_s))
+    least_p = min(device.safe_kw, last[0] - tuned.guard_p * _room(tuned, guard, below + margin, delay_s))
+    most_q = last[1] + tuned.guard_q * _room(tuned, guard, above, delay_s)
+    least_q = last[1] - tuned.guard_q * _room(tuned, guard, below, delay_s)
+    if broken and is_given_up(guard):
+        return Bounds(least_p, max(most_p, device.safe_kw), min(least_q, 0.0), max(most_q, 0.0))
+    return Bounds(least_p, most_p, least_q, most_q)
+
+
+@kernel
+def protect(guard: Guard, device: Telemetry, safe: Bounds, p: float, q: float) -> Pair:
+    """The setpoint that is nearest to (p, q), in kW and kvar, and within the `safe` bounds."""
+    q = _between(q, safe.least_q, safe.most_q) if guard.reactive else 0.0
+    return within_limits(device, _between(p, safe.least_p, safe.most_p), q)

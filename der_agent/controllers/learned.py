@@ -52,6 +52,7 @@ from gridseek_common.messages import SLACK, AgentConfig
 @dataclass(slots=True)
 class Learner:
     reach_kva: float  # the rating of the devices that move a voltage as this one does
+    peak_share: float = 1.0  # its largest active power, over its rating
     p: float = 0.0  # the three probes in the last broadcast: the fleet's two, and its own
     q: float = 0.0
     own_p: float = 0.0
@@ -122,7 +123,10 @@ def _revise_voltages(own: Memory, symbols: float) -> None:
     size = max(pool.by_q, tuned.faint * guess) if pool.count else guess
     doubt = estimate(pool, guess, tuned.guess_spread * guess, 1.0, size)
     by_p, by_q = max(pool.by_p, tuned.faint * doubt), max(pool.by_q, tuned.faint * doubt)
-    fleet = own.learner.reach_kva * (by_p + by_q + doubt)
+    # The pool is a mean. Where the device's own voltage answers more than that, so may a limit near it.
+    fleet = max(own.learner.reach_kva * (by_p + by_q + doubt), own.guard.weakness_pu)
+    if own.outlook.fair:  # with fewer panels it probes less, and so finds a steeper slope than the others do
+        by_p *= own.learner.peak_share
     for column in own.columns:
         if column.mine and column.kind <= UPPER:
             apart = max(0.0, column.gap_pu) / tuned.apart_pu
@@ -145,7 +149,7 @@ def _revise_loadings(own: Memory, symbols: float, number: int) -> None:
         fade(fit, keep, max(0.0, 1 - symbols / tuned.memory_symbols))
         doubt = estimate(fit, 0.0, usual, 0.0, usual)
         size = abs(fit.by_p) + abs(fit.by_q)
-        part = own_slope(tuned, fit) / fit.by_p if fit.by_p else 1.0
+        part = own_slope(tuned, fit) / fit.by_p if fit.by_p and not outlook.fair else 1.0
         fleet = prober.fleet_kva * max(size + doubt, usual)
         set_slopes(outlook, column, part * fit.by_p, part * fit.by_q, fleet)
 
@@ -155,7 +159,11 @@ def _revise_loadings(own: Memory, symbols: float, number: int) -> None:
         if deviations * deviations / 2 > math.log(tuned.stiffest):  # it is sure, and that does not fade
             column.odds = math.inf
         elif column.odds < math.inf:
-            column.odds = math.exp(deviations * deviations / 2)
+            column.odds = tuned.first_odds * math.exp(deviations * deviations / 2)
+        largest = size + tuned.significant * doubt - by_voltage  # that the evidence leaves possible
+        column.unmoved = (
+            column.odds < math.inf and deviations < tuned.significant and largest < tuned.faint * usual
+        )
         if column.g * outlook.bend > -tuned.near_loading:
             prober.loaded_until = number + tuned.loading_symbols
             if deviations < 2 * tuned.significant:
@@ -232,4 +240,6 @@ class Learned(KernelLaw):
 
 def _learner_of(config: AgentConfig) -> Learner:
     """The groups on the other phases move a voltage too, but less."""
-    return Learner(reach_kva=max(config.der.s_kva, config.fleet_kva / math.sqrt(config.probing.groups)))
+    der = config.der
+    reach_kva = max(der.s_kva, config.fleet_kva / math.sqrt(config.probing.groups))
+    return Learner(reach_kva, peak_share=min(1.0, (der.p_kw or der.s_kva) / der.s_kva))

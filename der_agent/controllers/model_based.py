@@ -6,6 +6,7 @@ their size, but turn with the flow, which the device's telemetry gives.
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,6 +33,11 @@ from gridseek_common.kernels import Engine, Floats, Ints, kernel
 from gridseek_common.messages import AgentConfig, Telemetry
 
 
+@dataclass(slots=True)
+class Voltages:
+    steepest: float  # the largest value of `fleet` for any of them
+
+
 class Memory(NamedTuple):
     tuned: Tuning
     agent: Stepper
@@ -45,7 +51,8 @@ class Memory(NamedTuple):
     phases: Ints  # of the nodes
     head_slopes: Floats  # of the limits at the head
     model: Sequence[Floats]  # by p and by q: the slopes of the head power, then of every constraint
-    fleet: Floats  # what `set_slopes` takes, in the same order; but first its largest value for a voltage
+    fleet: Floats  # what `set_slopes` takes, in the same order
+    voltages: Voltages
 
 
 @kernel
@@ -57,7 +64,8 @@ def _look_up(own: Memory, column: Column, device: Telemetry) -> None:
         by_p, by_q = size * device.flow_p, size * device.flow_q
         fleet *= (abs(by_p) + abs(by_q)) / before if before else 0.0
     if column.kind == LOADING:  # any of them falls as the voltage rises: by 0.001 in g for each 0.01 pu
-        column.odds = 1.0 if fleet < own.tuned.faint * own.fleet[0] else math.inf
+        column.unmoved = fleet < own.tuned.faint * own.voltages.steepest
+        column.odds = 1.0 if column.unmoved else math.inf
     set_slopes(own.outlook, column, by_p, by_q, fleet)
 
 
@@ -94,7 +102,7 @@ class ModelBased(KernelLaw):
     def memory(self, configs: Sequence[AgentConfig], ring_length: int, engine: Engine) -> Bundles[Memory]:
         model = np.stack([np.frombuffer(config.sensitivities, "<f8").reshape(2, -1) for config in configs])
         fleet = np.frombuffer(configs[0].fleet_sensitivities, "<f8").reshape(2, -1).sum(axis=0)
-        fleet[0] = fleet[1 : 1 + configs[0].constraints.nodes].max(initial=0.0)
+        steepest = float(fleet[1 : 1 + configs[0].constraints.nodes].max(initial=0.0))
         return Bundles(
             Memory,
             engine,
@@ -103,8 +111,9 @@ class ModelBased(KernelLaw):
             ],
             model=model,
             fleet=np.tile(fleet, (len(configs), 1)),
+            voltages=[Voltages(steepest) for _ in configs],
             **stepping_memory(configs, ring_length),
         )
 
     def snapshot(self, n: int) -> Any:
-        return self.memories.save(n, without=(*UNSAVED, "model", "fleet"))
+        return self.memories.save(n, without=(*UNSAVED, "model", "fleet", "voltages"))

@@ -18,6 +18,7 @@ made twice, whatever the delay and however slow the inverter. The result then pa
 A controller calls `begin`, then `hear` if there is a broadcast, and then `finish`.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -37,13 +38,13 @@ from der_agent.controllers.drive import (
     time_the_device,
     time_the_meters,
 )
-from der_agent.controllers.guard import Guard, guard_of, protect
+from der_agent.controllers.guard import Guard, bounds, guard_of, protect
 from der_agent.controllers.objective import Objective, objective_of
 from der_agent.controllers.timing import Shift
 from der_agent.controllers.tuning import LONGEST_SHIFT, Tuning
 from der_agent.inbox import News, Seat, write_plan
 from gridseek_common.bundles import Repeated
-from gridseek_common.kernels import clip, kernel
+from gridseek_common.kernels import kernel
 from gridseek_common.messages import AgentConfig, Telemetry
 
 UNSAVED = ("tuned", "phases", "head_slopes")  # the fields of `stepping_memory` that no checkpoint keeps
@@ -159,11 +160,17 @@ def _with_column(own: Stepping, bowl: Bowl, column: Column, firmness: float) -> 
 
 
 @kernel
-def _solve(for_p: Bowl, for_q: Bowl, device: Telemetry) -> tuple[float, float]:
-    """Active power makes no room for reactive power that is injected: no sun is lost to a low voltage."""
+def _solve(for_p: Bowl, for_q: Bowl, device: Telemetry, most_q: float, fair: bool) -> tuple[float, float]:
+    """Active power does not fall to make up for reactive power that the guard will not allow, past `most_q`.
+
+    Nor does it make room for reactive power that is injected: no sun is lost to a low voltage. A `fair` PV
+    makes no room for any, since the guard asks more reactive power of some than of others.
+    """
     p, q = lowest(for_p, device.p_min_kw, device.p_max_kw, device.s_max_kva)
-    if q > 0:
-        p = clip((for_p.p_pull - for_p.pq * q) / for_p.pp, p, min(device.p_max_kw, device.s_max_kva))
+    q, room = min(q, most_q), device.s_max_kva
+    if q < 0 and not fair:
+        room = math.sqrt(max(0.0, room * room - q * q))
+    p = max(p, min((for_p.p_pull - for_p.pq * q) / for_p.pp, device.p_max_kw, room))
     return lowest(for_q, p, p, device.s_max_kva)
 
 
@@ -188,11 +195,14 @@ def _q_is_busy(own: Stepping) -> bool:
 
 
 @kernel
-def _choose(own: Stepping, seat: Seat) -> tuple[float, float]:
+def _choose(own: Stepping, seat: Seat, most_q: float) -> tuple[float, float]:
     """The broken constraints count first, and then, one by one, those that the move would break."""
     a, device, share = own.agent, seat.device, own.agent.head_share
-    pp, qq = 2 * (a.cost_p + a.cost_target), 2 * a.cost_q
-    pull = 2 * a.cost_target * device.preferred_kw
+    cost_target = a.cost_target
+    if own.outlook.fair and device.preferred_kw > 0:  # what it gives up is then in proportion to its sun
+        cost_target *= own.outlook.rating / device.preferred_kw
+    pp, qq = 2 * (a.cost_p + cost_target), 2 * a.cost_q
+    pull = 2 * cost_target * device.preferred_kw
     costs = Bowl(pp + a.primal_regularisation, 0.0, qq + a.primal_regularisation, pull, 0.0)
     by_p, by_q = a.head_p / share, a.head_q / share
     error_kw = a.free_head_kw - a.reference_kw - by_p * a.usable_kw
@@ -205,7 +215,7 @@ def _choose(own: Stepping, seat: Seat) -> tuple[float, float]:
             for_q = _with_column(own, for_q, column, 1.0)
             for_p = for_p if column.only_q else _with_column(own, for_p, column, 1.0)
             seat.plan.dual_sum += column.stiffness * column.g / a.dual_regularisation
-    p, q = _solve(for_p, for_q, device)
+    p, q = _solve(for_p, for_q, device, most_q, own.outlook.fair)
     for _ in range(own.tuned.walls):
         worst = _first_to_break(own, p, q)
         if worst < 0:
@@ -213,17 +223,26 @@ def _choose(own: Stepping, seat: Seat) -> tuple[float, float]:
         column = own.columns[worst]
         for_q = _with_column(own, for_q, column, own.tuned.wall)
         for_p = for_p if column.only_q else _with_column(own, for_p, column, own.tuned.wall)
-        p, q = _solve(for_p, for_q, device)
+        p, q = _solve(for_p, for_q, device, most_q, own.outlook.fair)
     return p, q
+
+
+@kernel
+def _hold_back(a: Stepper, refused_kw: float) -> None:
+    """Sun that the guard refuses is taken up anew, as after a cloud. Else it would count as given up for the
+    reference, and would come back only as slowly as the device's cost pulls against that."""
+    if a.usable_kw > 0 and refused_kw > 0:
+        a.usable_kw = max(0.0, a.usable_kw - refused_kw)
 
 
 @kernel
 def finish(own: Stepping, seat: Seat, probe_p: float, probe_q: float) -> None:
     """Write the plan: the step's setpoint as the guard allows it, and then these probes, in kW and kvar."""
     a, drive, step, device = own.agent, own.drive, seat.status.step, seat.device
-    p, q = _choose(own, seat) if a.informed else (device.safe_kw + a.held_kw, a.held_kvar)
-    delay_s = drive.lateness + drive.dead + drive.stale
-    a.p, a.q = protect(own.tuned, own.guard, device, (a.p, a.q), (p, q), step, delay_s)
+    safe = bounds(own.tuned, own.guard, device, (a.p, a.q), step, drive.lateness + drive.dead + drive.stale)
+    p, q = _choose(own, seat, safe.most_q) if a.informed else (device.safe_kw + a.held_kw, a.held_kvar)
+    a.p, a.q = protect(own.guard, device, safe, p, q)
+    _hold_back(a, p - safe.most_p)
     moment = own.moments[step % len(own.moments)]
     moment.step, moment.command_usable_kw = step, a.usable_kw
     moment.command_probe_p, moment.command_probe_q = probe_p, probe_q

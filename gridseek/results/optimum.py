@@ -61,7 +61,7 @@ def distance(result: Result, samples: int = 48) -> pd.DataFrame:
             f"{result.folder}: record: the optimum needs every step and column; run again without [record]"
         )
     feeder = Feeder(scenario_of(result.folder))
-    scenario = with_costs(feeder.scenario)
+    scenario = with_costs(feeder.scenario, feeder.backend.switches)
     feeder.rebuild(scenario.start)
     rows = []
     for record in _replayed(result, feeder, samples):

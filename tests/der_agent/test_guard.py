@@ -7,7 +7,7 @@ import pytest
 from cores import battery, play, pv
 
 import gridseek
-from der_agent.controllers.guard import Guard, protect
+from der_agent.controllers.guard import Guard, bounds, protect
 from der_agent.controllers.tuning import Tuning
 from grid_sim.core import Simulator
 from gridseek.experiments.studies.hard_cases import hard_cases
@@ -35,13 +35,14 @@ def scored(case, controller, seed=2, watch=None):
     return read_limits(table, loop.grid.scenario) | metrics | {"curtailed": curtailed, "given_up": given_up}
 
 
-def guarded(v_low, v_high, last, wanted, safe_kw=80.0, delay_s=0.0):
+def guarded(v_low, v_high, last, wanted, safe_kw=80.0, delay_s=0.0, weakness_pu=0.1):
     guard = Guard(
         on=True, rating=100, reactive=True, v_min_pu=0.952, v_max_pu=1.048, margin_pu=0.002, reading_age_s=0
     )
     limits = {"p_min_kw": -100, "p_max_kw": 80, "s_max_kva": 100, "safe_kw": safe_kw}
     device = Telemetry(v_pu=(v_low + v_high) / 2, v_low_pu=v_low, v_high_pu=v_high, **limits)
-    return protect(Tuning(), guard, device, last, wanted, 0, delay_s)
+    guard.weakness_pu = weakness_pu
+    return protect(guard, device, bounds(Tuning(), guard, device, last, 0, delay_s), *wanted)
 
 
 def test_the_guard_follows_the_equations_of_its_page():
@@ -51,13 +52,27 @@ def test_the_guard_follows_the_equations_of_its_page():
     assert guarded(1.0, 1.038, (40, 0), (80, 50)) == pytest.approx((40 + 300 * f(0.012), 60 * f(0.01)))
     assert guarded(0.962, 1.0, (40, 0), (-80, -50)) == pytest.approx((40 - 300 * f(0.012), -60 * f(0.01)))
     assert guarded(1.06, 1.06, (80, 0), (80, 50)) == pytest.approx((77, -0.72))
-    assert guarded(1.06, 1.06, (80, 0), (80, 50), delay_s=3) == pytest.approx((78.5, -0.36))
+    assert guarded(1.06, 1.06, (80, 0), (80, 50), delay_s=2.5) == pytest.approx((78.5, -0.36))
+    assert guarded(1.06, 1.06, (80, 0), (80, 50), weakness_pu=0.6) == pytest.approx((78.5, -0.36))
+    assert guarded(1.2, 1.2, (80, 0), (80, 50)) == pytest.approx((71, -1.8))
     assert guarded(1.0, 1.0, (40, 0), (41, -1)) == (41, -1)
 
 
 def test_the_guard_forces_no_battery_to_charge_or_to_discharge():
     assert guarded(1.2, 1.2, (1, 0), (50, 0), safe_kw=0)[0] == 0
     assert guarded(0.8, 0.8, (-1, 0), (-50, 0), safe_kw=0)[0] == 0
+
+
+@pytest.mark.parametrize("weakness_pu", [0.02, 0.8])
+def test_the_guard_measures_how_weak_its_grid_is(weakness_pu):
+    guard = Guard(
+        on=True, rating=100, reactive=True, v_min_pu=0.95, v_max_pu=1.05, margin_pu=0, reading_age_s=0
+    )
+    for step, noise_pu in enumerate(np.random.default_rng(1).normal(0, 0.001, 200)):
+        p_kw = 5 * math.sin(step)
+        device = Telemetry(p_kw=p_kw, v_pu=1 + weakness_pu * p_kw / 100 + noise_pu)
+        bounds(Tuning(), guard, device, (p_kw, 0), step, 0)
+    assert guard.weakness_pu == pytest.approx(weakness_pu, abs=0.01)
 
 
 def wrong(kind, seed):
@@ -98,6 +113,21 @@ def test_under_real_clouds_ieee_123_keeps_its_voltages_and_its_sun(shared_data):
     assert learned["lowest_pu"] >= min(0.95, none["lowest_pu"]) - 0.01
     assert learned["curtailed"] <= 0.05
     assert learned["tap_operations"] <= none["tap_operations"]
+
+
+@both
+def test_reactive_power_does_not_latch_the_regulators_of_ieee_123(shared_data, controller):
+    case = real_cases(shared_data)["ieee123-noon"]
+    assert scored(case, controller, seed=23)["past_pu"] <= 0.002
+    stuck = scored(with_faults(case | SHORT, "83")["meter stuck low"], controller, seed=21)
+    assert stuck["lowest_pu"] > 0.94
+
+
+def test_a_loading_is_reported_as_given_up_only_with_evidence(cases):
+    elsewhere = cases["overloaded-elsewhere"]
+    assert scored(elsewhere | {"duration": 65}, "learned")["given_up"] == []
+    assert [each["where"] for each in scored(elsewhere, "learned")["given_up"]] == ["transformer h"]
+    assert scored(cases["overloaded-by-one"], "learned")["given_up"] == []
 
 
 @both

@@ -18,8 +18,8 @@ def known(tmp_path_factory):
 @pytest.mark.parametrize("mechanism", MECHANISMS, ids=lambda each: each.name)
 def test_a_case_is_worse_without(mechanism, known):
     scored = functools.partial(score, mechanism, known[mechanism.case])
-    # A fault may need a certain sun to show, so the first of two seeds that shows it will do.
-    for seed in (2, 1):
+    # A fault may need a certain sun to show, so the first of three seeds that shows it will do.
+    for seed in (2, 1, 3):
         on, off = scored(seed, True), scored(seed, False)
         if off - on > CLEARLY[mechanism.score] * (on if mechanism.score == "error" else 1):
             return

@@ -39,8 +39,12 @@ class Mechanism(NamedTuple):
     then runs as plain Python."""
 
 
-def _trading(for_p, for_q, device):
+def _trading(for_p, for_q, device, most_q, fair):
     return lowest(for_q, device.p_min_kw, device.p_max_kw, device.s_max_kva)
+
+
+def _unaware(for_p, for_q, device, most_q, fair, solve=stepper._solve):
+    return solve(for_p, for_q, device, math.inf, fair)
 
 
 def _sure(*arguments, estimate=learned.estimate):
@@ -63,8 +67,20 @@ _UNPROBED = {f"tuned.{size}_probe": 1e-9 for size in ("first", "least", "unsure"
 MECHANISMS = [
     Mechanism("the guard", _FAULTY + "meters 15 min", "past", {"guard.on": False}),
     Mechanism("its wider room far from a limit", "forty DERs", "error", {"tuned.guard_far_pu": 1e9}),
-    Mechanism("its slower pace under delay", "random 22", "past", {"tuned.guard_delay_s": 1e9}),
+    Mechanism("its slower pace on a weak grid", "random 22", "past", {"tuned.weak_pu": 1e9}),
     Mechanism("its own trial", "pv-at-regulator", "curtailed", {"guard.silent": False}),
+    Mechanism(
+        "taking up the sun that it refused",
+        "medium-voltage",
+        "curtailed",
+        _patched(stepper, "_hold_back", lambda *_: None),
+    ),
+    Mechanism(
+        "knowing its bound on q",
+        _FAULTY + "dead time 5 s",
+        "curtailed",
+        _patched(stepper, "_solve", _unaware),
+    ),
     Mechanism("giving up", "other-feeder", "error", {"tuned.trial_pu": 1e9}),
     Mechanism("trying a costly limit", "other-feeder", "curtailed", {"tuned.costly": 1e9}),
     Mechanism("only q for a far voltage", "hopeless-high", "curtailed", {"tuned.near_pu": 1e9}),
@@ -73,15 +89,17 @@ MECHANISMS = [
     Mechanism("small moves for a loading", "overloaded-elsewhere", "curtailed", {"tuned.relief": 1e9}),
     Mechanism("the odds of a loading", "overloaded-elsewhere", "curtailed", {"columns.odds": math.inf}),
     Mechanism("stiffening", "unreachable-ieee37", "past", {"tuned.stiffening": 0}),
-    Mechanism("less of it without a reference", "random 26", "curtailed", {"tuned.softening_alone": 0.002}),
+    Mechanism(
+        "less of it without a reference", "far-generator", "curtailed", {"tuned.softening_alone": 0.002}
+    ),
     Mechanism(
         "constraints that a move would break", _FAULTY + "all sensors 1 min", "past", {"tuned.walls": 0}
     ),
     Mechanism(
         "the curvature of a loading", "huge batteries", "loading", _patched(learned, "hear", _unanchored)
     ),
-    Mechanism("caution along a constraint", "overloaded-by-one", "curtailed", {"tuned.caution": 0}),
-    Mechanism("averaging the readings", "random 22", "past", {"tuned.trust": 1}),
+    Mechanism("caution along a constraint", "random 1009", "past", {"tuned.caution": 0}),
+    Mechanism("averaging the readings", "overloaded-by-one", "curtailed", {"tuned.trust": 1}),
     Mechanism("slow uptake of new sun", "sun comes out", "error", {"tuned.rise": 1e9}),
     Mechanism("undoing the inverter's lag", "paper at 15:00", "error", {"tuned.most_boost": 1}),
     Mechanism("measuring the dead time", _FAULTY + "dead time 5 s", "error", _UNTIMED),
@@ -96,6 +114,7 @@ MECHANISMS = [
         _patched(learned, "estimate", _sure),
     ),
     Mechanism("the gap", _FAULTY + "meter 5 % high", "error", {"tuned.apart_pu": 1e9}),
+    Mechanism("a larger probe for a loading", "the first car", "loading", {"tuned.unsure_probe": 0}),
     Mechanism("its own probe", "overloaded-by-one", "curtailed", {"fits.own_pull": 0}),
 ]
 
@@ -109,9 +128,10 @@ def cases(folder):
     return {
         **harm,
         **{_FAULTY + fault: case for fault, case in faulty.items()},
-        **{f"random {number}": random_case(number, folder) for number in (22, 26, 109)},
+        **{f"random {number}": random_case(number, folder) for number in (22, 109, 1009)},
         "other-feeder": harm["other-feeder"] | {"duration": 1800},
         "unreachable-ieee37": hard_cases()["unreachable-ieee37"] | {"duration": 900},
+        "the first car": {"extends": "evening", "duration": 2400, "grid": {"max_loading_percent": 60}},
         "forty DERs": fleet(40, 60, "25min"),
         "paper at 15:00": paper | {"start": "14:55"},
         "huge batteries": paper | {"start": "15:00", "grid": {"max_loading_percent": 40}},
@@ -134,7 +154,7 @@ def score(mechanism, case, seed, on):
     limits = read_limits(table, loop.grid.scenario)
     return {
         "past": 1000 * limits["past_pu"],
-        "curtailed": 100 * metrics["curtailed_kwh"] / metrics["available_kwh"],
+        "curtailed": 100 * metrics["curtailed_kwh"] / (metrics["available_kwh"] or math.nan),
         "error": metrics["rmse_applied_kw"],
         "loading": table["max_loading_percent"][300:].max(),
     }[mechanism.score]

@@ -7,12 +7,18 @@ controllers that ask for it, a DER of rating r, in a fleet of rating R (both in 
 
 The objective is then the rating-weighted mean of the DERs' costs in per unit, and a feeder behaves like a
 copy of itself at any scale. For eight PV of 800 kVA, these are the paper's costs.
+
+Reactive power is dearer where taps or capacitors switch. A regulator with line-drop compensation takes
+absorbed reactive power for load and steps up, and a fleet that absorbs it freely then stays in that state.
 """
 
+from gridseek_common.devices.kinds import AnyDer
 from gridseek_common.scenario.control import WEIGHTS, needs
 from gridseek_common.scenario.schema import Scenario
 
 UNIT_TRACKING, UNIT_REGULARISATION = 409_600.0, 5.12
+COSTS = ("cost_p", "cost_q", "cost_target")
+DEARER_WITH_TAPS = {"cost_q": 30.0}
 
 
 def in_per_unit(scenario: Scenario) -> bool:
@@ -21,8 +27,24 @@ def in_per_unit(scenario: Scenario) -> bool:
     return any(line.per_unit for line in lines) and not any(line.fixed_steps for line in lines)
 
 
-def with_costs(scenario: Scenario) -> Scenario:
-    """The scenario with the weights that its controllers use. What it states keeps its value."""
+def _alike(ders: list[AnyDer]) -> list[AnyDer]:
+    """Every PV gets the same costs in per unit, stated or not: their mean, weighted by rating."""
+    pvs = [der for der in ders if der.curtails]
+    kva = sum(der.s_kva for der in pvs)
+    means = {key: sum(der.number(key) * der.s_kva**2 / kva for der in pvs) for key in COSTS}
+    return [
+        der.model_copy(update={key: mean / der.s_kva for key, mean in means.items()}) if der.curtails else der
+        for der in ders
+    ]
+
+
+def with_costs(scenario: Scenario, switches: bool = False) -> Scenario:
+    """The scenario with the weights that its controllers use. What it states keeps its value.
+
+    Args:
+        scenario: As the user gave it.
+        switches: Whether the feeder has taps or capacitors that act by themselves.
+    """
     control, ders = scenario.control, scenario.der
     lines = [needs(scenario.controller_of(der)) for der in ders]
     weights = {key: getattr(control, key) for key in WEIGHTS}
@@ -35,16 +57,19 @@ def with_costs(scenario: Scenario) -> Scenario:
             for key, value in zip(WEIGHTS, defaults, strict=True)
             if key not in control.model_fields_set
         }
+        dearer = DEARER_WITH_TAPS if switches else {}
         ders = [
             der.model_copy(
                 update={
-                    key: cost / (der.s_kva * fleet_kva)
+                    key: dearer.get(key, 1.0) * cost / (der.s_kva * fleet_kva)
                     for key, cost in der.unit_costs.items()
                     if getattr(der, key) is None
                 }
             )
             for der in ders
         ]
+        if control.fairness == "equal-share":
+            ders = _alike(ders)
     if scenario.reference is None:
         weights["tracking_weight"] = 0.0
     return scenario.model_copy(update={"control": control.model_copy(update=weights), "der": ders})
