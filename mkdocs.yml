@@ -67,6 +67,7 @@ nav:
   - Running:
       - results.md
       - experiments.md
+      - hosting.md
       - deployment.md
       - sunspec.md
   - Evidence:

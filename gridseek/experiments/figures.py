@@ -22,6 +22,8 @@ COMPARED = (
     "highest_pu",
     "settling_s",
     "curtailed_kwh",
+    "worst_customer_share",
+    "jain_index",
     "reactive_kvarh",
     "battery_throughput_kwh",
     UNMET,

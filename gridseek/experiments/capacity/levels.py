@@ -17,6 +17,7 @@ from gridseek.experiments.capacity.sample import Hours, daily, sample
 from gridseek.experiments.point import Row, Task
 from gridseek.experiments.runner import Bench
 from gridseek_common.errors import RunError
+from gridseek_common.kernels import Array
 from gridseek_common.scenario.control import needs
 from gridseek_common.scenario.schema import Scenario
 
@@ -29,7 +30,9 @@ COLUMNS: Row = {
     **dict.fromkeys(("curtailed_share", "outside_share", "worst_customer_share", "worst_week_share"), np.nan),
     **dict.fromkeys(("curtailed_error", "outside_error", "worst_customer_error", "worst_week_error"), np.nan),
     **dict.fromkeys(("jain_index", "price_of_fairness", "available_kwh", "curtailed_kwh"), np.nan),
-    **dict.fromkeys(("worst_customer", "limit", "where"), ""),
+    **dict.fromkeys(
+        ("worst_customer", "limit", "where", "limit_without_control", "where_without_control"), ""
+    ),
     **{"customer_shares": {}, "customer_errors": {}, "days_run": 0, "status": "completed", "reason": ""},
 }
 """Of a level in the table, in their order, each with its value where it is not known."""
@@ -142,7 +145,8 @@ def columns(level: Level | str, customers: Sequence[str]) -> Row:
     weeks = sliding_window_view(days, min(WEEK, len(days)))
     week = weeks[outside.values[weeks, -1].sum(axis=1).argmax()]
     in_week, errors_in_week = outside.total(week)
-    limit = list(LIMITS)[in_week[:-1].argmax()] if in_week[-1] else ""
+    limit, where = _most_passed(in_week[:-1], level.places)
+    unsteered_limit, unsteered_where = _most_passed(screened.outside.sum(axis=0), screened.places)
     return {
         **COLUMNS,
         **fairness(curtailed_kwh[:-1], available_kwh),
@@ -153,11 +157,19 @@ def columns(level: Level | str, customers: Sequence[str]) -> Row:
         "outside_error": errors_outside[-1] / (len(days) * PER_DAY),
         "worst_week_share": in_week[-1] / (len(week) * PER_DAY),
         "worst_week_error": errors_in_week[-1] / (len(week) * PER_DAY),
-        "limit": LIMITS[limit].key if limit else "",
-        "where": level.places.get(limit, ""),
+        "limit": limit,
+        "where": where,
+        "limit_without_control": unsteered_limit,
+        "where_without_control": unsteered_where,
         "available_kwh": available_kwh.sum(),
         "curtailed_kwh": curtailed_kwh[-1],
         "days_run": level.days_run,
         "customer_shares": dict(zip(customers, each.tolist(), strict=True)),
         "customer_errors": dict(zip(customers, errors.tolist(), strict=True)),
     }
+
+
+def _most_passed(intervals: Array, places: Mapping[str, str]) -> tuple[str, str]:
+    """From the intervals past each of `LIMITS`: the key of the one with the most, and its place."""
+    limit = list(LIMITS)[intervals.argmax()]
+    return (LIMITS[limit].key, places.get(limit, "")) if intervals.any() else ("", "")

@@ -6,7 +6,7 @@ from pathlib import PurePath
 
 from grid_sim.recording.limits import LIMITS
 from grid_sim.tables.stamps import DAY_S
-from gridseek.experiments.capacity.levels import NONE
+from gridseek.experiments.capacity.levels import NONE, SMALL_STORAGE
 from gridseek.experiments.capacity.runs import pv_kva_of, pv_places
 from gridseek.experiments.capacity.search import COLLAPSE, telling
 from gridseek.experiments.capacity.study import Answer
@@ -34,11 +34,14 @@ def with_error(share: float, error: float) -> str:
 
 
 def hosts(answer: Answer, label: str) -> str:
-    found = answer.capacity(label)
-    if math.isnan(found.kva):
+    """Sizes that the user chose may lie far apart, so only a search's are interpolated."""
+    found, (met, broken) = answer.capacity(label), answer.bracket(label)
+    if met is None:
         return "none of the sizes that were tried"
-    if math.isinf(found.high_kva):
+    if broken is None:
         return f"at least {kva(found.kva)} kVA, the most that was tried"
+    if answer.question.pv_kva:
+        return f"{kva(met['pv_kva'])} kVA, but not {kva(broken['pv_kva'])} kVA"
     return f"about {kva(found.kva)} kVA ({kva(found.low_kva)} to {kva(found.high_kva)})"
 
 
@@ -50,30 +53,41 @@ def what_binds(answer: Answer, label: str) -> str:
     at = f"At {kva(level['pv_kva'])} kVA"
     if binds == COLLAPSE:
         return f"{at} there is no answer: {level['reason']}."
+    allowed = f"{percent(getattr(answer.question.criteria, binds))} is allowed"
     if binds == "max_outside":
-        fault = f"{percent(level['worst_week_share'])} of the worst week is past a limit, most often"
-        fault += f" the {LIMIT_TITLES[level['limit']]}" + f" at {level['where']}" * bool(level["where"])
-    elif binds == "max_curtailed":
+        share, limit = percent(level["worst_week_share"]), _limit(level["limit"], level["where"])
+        return f"{at}, {share} of the worst week is past a limit, most often {limit}; {allowed}."
+    if binds == "max_curtailed":
         fault = f"{percent(level['curtailed_share'])} of all PV energy is curtailed"
     else:
         fault = f"{level['worst_customer']} gives up {percent(level['worst_customer_share'])} of its energy"
-    return f"{at}, {fault}; {percent(getattr(answer.question.criteria, binds))} is allowed."
+    if not level["limit_without_control"]:
+        return f"{at}, {fault}; {allowed}."
+    limit = _limit(level["limit_without_control"], level["where_without_control"])
+    return f"{at}, {fault}; {allowed}. Without control, {limit} would be passed most often."
+
+
+def _limit(key: str, where: str) -> str:
+    return f"the {LIMIT_TITLES[key]}" + (f" at {where}" if where else "")
 
 
 def headline(answer: Answer) -> tuple[str, str]:
     """The colour of the verdict, and its sentence."""
-    sizes = {label: answer.capacity(label) for label in answer.levels}
-    sizes = {label: found for label, found in sizes.items() if not math.isnan(found.kva)}
-    if not sizes:
+    hosted = {label: met["pv_kva"] for label in answer.levels if (met := answer.bracket(label)[0])}
+    if not hosted:
         return "bad", "No size of PV that was tried meets the criteria."
+    if answer.question.pv_kva:
+        most = max(hosted.values())
+        under = ", ".join(short(label) for label in hosted if hosted[label] == most)
+        return "good", f"Of the sizes that were tried, the feeder hosts {kva(most)} kVA of PV under {under}."
+    sizes, names = {label: answer.capacity(label) for label in hosted}, answer.question.controllers
     best = max(sizes, key=lambda label: sizes[label].kva)
-    how = "at least" if math.isinf(sizes[best].high_kva) else "about"
-    text = f"Under {short(best)}, the feeder hosts {how} {kva(sizes[best].kva)} kVA of PV"
-    names = answer.question.controllers
-    alone = next((found for label, found in sizes.items() if names[label] == NONE), None)
-    if alone and names[best] != NONE and not math.isinf(alone.high_kva):
-        text += f": {sizes[best].kva / alone.kva:.1f} times as much as without control"
-    return "good", f"{text}."
+    size = f"{'at least' if math.isinf(sizes[best].high_kva) else 'about'} {kva(sizes[best].kva)} kVA of PV"
+    if names[best] == NONE:
+        return "good", f"Without control, the feeder hosts {size}."
+    alone = next((found.kva for label, found in sizes.items() if names[label] == NONE), None)
+    gain = f": {sizes[best].kva / alone:.1f} times as much as without control" if alone else ""
+    return "good", f"Under {short(best)}, the feeder hosts {size}{gain}."
 
 
 def conditions(answer: Answer) -> str:
@@ -114,13 +128,13 @@ def method(answer: Answer) -> list[str]:
         )
         if any(der.storage() for der in feeder.scenario.der):
             notes.append(
-                "Batteries start each run with the scenario's charge. If they hold more than 2 % of the "
-                "sunniest day's PV energy, the day before is run too and its charge is carried. Otherwise "
-                "the ± allows for it."
+                "Batteries start each run with the scenario's charge. If they hold more than "
+                f"{percent(SMALL_STORAGE)} of the sunniest day's PV energy, the day before is run too and "
+                "its charge is carried. Otherwise the ± allows for it."
             )
-    notes.append(
-        "A capacity is interpolated between the two sizes next to it. Its range holds both, and the error."
-    )
+    if not question.pv_kva:
+        notes.append("A capacity is interpolated between two sizes. Its range holds both, and the error.")
+    notes.append("Generators of the network that no DER replaces are not counted, scaled or controlled.")
     if len(feeder.ignored):
         notes.append(
             f"Not judged, as control.ignore_buses lists them: {feeder.nodes.name_some(feeder.ignored)}."
