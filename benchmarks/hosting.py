@@ -79,10 +79,11 @@ def estimated(feeder: str, controller: str) -> Any:
     from gridseek.experiments import options
     from gridseek.experiments.capacity import study
     from gridseek.experiments.capacity.levels import Levels
+    from gridseek.experiments.capacity.question import whole_days
     from gridseek.experiments.runner import Setup, open_bench
 
     path, setup = scenario_of(feeder), Setup(1, str(FOLDER / f"{feeder}-year"), progress=False)
-    year, overrides = study.whole_days(path, {}, options.DAYS)
+    year, overrides = whole_days(path, {}, options.DAYS)
     contenders, left_alone = study.entered(path, overrides, {controller: controller}, setup)
     with open_bench("hosting", [left_alone], setup) as bench:
         levels = Levels(bench, year.scenario, left_alone.task, options.SAMPLE_DAYS)

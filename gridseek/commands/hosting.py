@@ -51,12 +51,13 @@ def main(args: argparse.Namespace) -> int:
         raise InputError("--controllers: one is named twice; give each once")
     from gridseek.experiments.capacity import study, words
     from gridseek.experiments.capacity.page import write_answer
+    from gridseek.experiments.capacity.question import Question
     from gridseek.experiments.capacity.search import Criteria
     from gridseek.experiments.runner import Setup
 
     criteria = Criteria(args.max_outside, args.max_curtailed, args.max_customer)
     named = {name: name for name in controllers}
-    question = study.Question(named, args.pv_kva, args.days, args.sample_days, criteria)
+    question = Question(named, args.pv_kva, args.days, args.sample_days, criteria)
     setup = Setup(1, args.out, args.jobs, args.scheduler)
     with study.answered(args.scenario, options.overrides(args), question, setup) as answer:
         print(f"{words.summary(answer)}\nreport: {write_answer(answer)}")

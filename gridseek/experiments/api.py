@@ -19,6 +19,7 @@ from gridseek.experiments import figures, options
 from gridseek.experiments import sweep as sweeping
 from gridseek.experiments.capacity import study
 from gridseek.experiments.capacity.page import write_answer
+from gridseek.experiments.capacity.question import Question
 from gridseek.experiments.capacity.search import Criteria
 from gridseek.experiments.runner import Outcome, Setup
 from gridseek.experiments.summary import METRICS
@@ -161,7 +162,7 @@ def hosting(
     """
     with _prepared(scenario, fixed, Setup(1, None, jobs, scheduler, progress), out) as prepared:
         given, source, overrides, setup = prepared
-        question = study.Question(
+        question = Question(
             _named(controllers, given, fixed),
             [] if pv_kva is None else _levels(pv_kva, "pv_kva")[1],
             days,

@@ -24,7 +24,7 @@ from scipy.spatial import KDTree
 from scipy.special import stdtrit
 
 from grid_sim.recording.limits import CLEARLY_PU
-from gridseek.experiments.capacity.runs import INTERVAL_S, PER_DAY, PU_PER_RATING, Means
+from gridseek.experiments.capacity.means import INTERVAL_S, PER_DAY, PU_PER_RATING, Means
 from gridseek.experiments.capacity.sample import Hours, daily
 from gridseek_common.kernels import Array
 

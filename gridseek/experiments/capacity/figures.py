@@ -10,7 +10,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from gridseek.experiments.capacity import words
-from gridseek.experiments.capacity.runs import pv_places
+from gridseek.experiments.capacity.means import pv_places
 from gridseek.experiments.capacity.search import JUDGED
 from gridseek.experiments.capacity.study import Answer
 from gridseek.plotting import COLOURS, GREY, INK, WIDTH_IN, new_figure, plain, style

@@ -12,7 +12,7 @@ from grid_sim.recording.fairness import fairness, shares
 from grid_sim.recording.limits import LIMITS
 from gridseek.experiments.capacity import runs
 from gridseek.experiments.capacity.estimate import Estimate, counted, estimated
-from gridseek.experiments.capacity.runs import INTERVAL_S, PER_DAY, Means
+from gridseek.experiments.capacity.means import INTERVAL_S, PER_DAY, Means
 from gridseek.experiments.capacity.sample import Hours, daily, sample
 from gridseek.experiments.point import Row, Task
 from gridseek.experiments.runner import Bench

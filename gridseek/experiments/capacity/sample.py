@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gridseek.experiments.capacity.runs import PER_DAY, Means
+from gridseek.experiments.capacity.means import PER_DAY, Means
 from gridseek_common.kernels import Array
 
 NEAR_PU = 0.002  # the controllers' usual margin: this near to a limit, they act

@@ -105,10 +105,10 @@ def next_kva(levels: Sequence[Row], criteria: Criteria, stride: int, own_kva: fl
         return kva_of(min(max(guess, low + 1), high - 1)) if high - low > 1 else None
     if broken and _less_is_no_better(levels, criteria):
         return None
-    edge, middle = telling(levels, criteria), rung_of(own_kva)
-    last, step = rung_of(edge["pv_kva"]), min(stride * 2 ** (len(levels) - 1), len(RUNGS) // 2)
-    rung = min(last + step, middle + REACH) if met else max(last - step, middle - REACH)
-    return kva_of(rung) if rung != last else None
+    last, direction = rung_of(telling(levels, criteria)["pv_kva"]), 1 if met else -1
+    room = REACH - direction * (last - rung_of(own_kva))
+    step = min(stride * 2 ** (len(levels) - 1), len(RUNGS) // 2, room)
+    return kva_of(last + direction * step) if step > 0 else None
 
 
 def _less_is_no_better(levels: Sequence[Row], criteria: Criteria) -> bool:

@@ -7,7 +7,7 @@ from pathlib import PurePath
 from grid_sim.recording.limits import LIMITS
 from grid_sim.tables.stamps import DAY_S
 from gridseek.experiments.capacity.levels import NONE, SMALL_STORAGE
-from gridseek.experiments.capacity.runs import pv_kva_of, pv_places
+from gridseek.experiments.capacity.means import pv_kva_of, pv_places
 from gridseek.experiments.capacity.search import COLLAPSE, telling
 from gridseek.experiments.capacity.study import Answer
 from gridseek.experiments.point import Row

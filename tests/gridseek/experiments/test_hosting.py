@@ -12,6 +12,7 @@ import gridseek
 from gridseek.cli import main
 from gridseek.experiments import workers
 from gridseek.experiments.capacity import runs
+from gridseek.experiments.capacity.means import Means
 from gridseek_common.scenario.validation import load_scenario
 
 dss = pytest.importorskip("dss")
@@ -61,7 +62,7 @@ def test_the_screening_agrees_with_the_engine_on_the_time_outside(scenario):
 
 def test_the_means_of_a_run_are_those_of_an_ordinary_run(scenario):
     keys = {"start": "1d 11:20", "duration": "1h", "control.controller": "volt-var-watt", "reference": None}
-    means = runs.Means.of(runs.run(load_scenario(scenario, keys), 3000, 127_200, 127_200, 130_800, False))
+    means = Means.of(runs.run(load_scenario(scenario, keys), 3000, 127_200, 127_200, 130_800, False))
     result = gridseek.run(scenario, set=keys | {"der.*.s_kva": 1500, "profiles.pv.scale": 3})
     volts = result.timeseries.filter(regex="^v_").groupby(result.timeseries.time_s // 600).mean()
     assert means.excess[:, 1] == pytest.approx(volts.max(axis=1) - 1.05, abs=1e-6)

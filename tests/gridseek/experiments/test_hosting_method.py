@@ -9,7 +9,7 @@ from grid_sim.recording.fairness import fairness
 from gridseek.experiments.capacity import search
 from gridseek.experiments.capacity.estimate import estimated
 from gridseek.experiments.capacity.levels import Level, columns
-from gridseek.experiments.capacity.runs import PER_DAY, Means
+from gridseek.experiments.capacity.means import PER_DAY, Means
 from gridseek.experiments.capacity.sample import sample
 from gridseek.experiments.capacity.search import Criteria
 
@@ -91,6 +91,7 @@ def test_the_search_ends_where_there_is_no_capacity_or_no_limit():
     found, tried = searched(lambda kva: level(kva, outside=0.2))
     assert (math.isnan(found.kva), found.binds, tried) == (True, "max_outside", 2)
     assert searched(level)[0] == (10_000, 10_000, math.inf, "")
+    assert search.next_kva([level(16_000)], CRITERIA, 2, 100) is None
     failing = searched(lambda kva: level(kva, status="collapsed" if kva > 300 else "completed"))[0]
     assert failing == (280, 280, 315, "collapse")
 
