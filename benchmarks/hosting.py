@@ -16,7 +16,7 @@ from benchmarks.tools import THIRD_PARTY, table
 
 FOLDER = Path("results", "hosting-check")
 RURAL, IEEE13 = "1-LV-rural2--0-sw", THIRD_PARTY / "opendss" / "13Bus" / "IEEE13Nodeckt.dss"
-# By feeder and controller. The droop gets more PV than it can host, as it would otherwise curtail nothing.
+# By feeder and controller. The droop gets far more PV than it hosts, so that it is often outside the limits.
 SIZES_KVA = {
     ("rural", "volt-var-watt"): 900.0,
     ("rural", "learned"): 500.0,

@@ -112,9 +112,9 @@ def main(args: argparse.Namespace) -> int:
 
     draft = _draft(args)
     survey = backend_for(network := draft["grid"]["network"]).survey(network)
-    if survey.has_sun and draft["profiles"]["pv"].pop("generated", None):
-        draft["profiles"]["pv"]["from_network"] = True
     given = _adopted(survey.devices, draft, keeps_sun=bool(args.pv_share)) if args.adopt else []
+    if survey.has_sun and draft["profiles"].get("pv", {}).pop("generated", None):
+        draft["profiles"]["pv"]["from_network"] = True
     given += rooftops(survey, args.pv_share) if args.pv_share else []
     sunny = [der["name"] for der in given if der["kind"] == "pv"]
     if args.sessions:
@@ -135,7 +135,7 @@ def main(args: argparse.Namespace) -> int:
             print(f"{Path(keys['file']).name}: {REMARKS[role, 'normalize']}")
     sun = draft["profiles"].get("pv", {})
     if "from_network" in sun:
-        remarks.append(f"the sun is {REMARKS['pv', 'from_network']}")
+        remarks.append(f"the sun of the new PV is {REMARKS['pv', 'from_network']}")
     elif args.adopt and sun and any(der["kind"] == "pv" for der in survey.devices):
         remarks.append("the adopted PV has the scenario's sun, and not its own shapes")
     for remark in remarks:

@@ -29,6 +29,7 @@ COMPARED = (
     UNMET,
     "cost",
 )
+IF_ANY = (UNMET, "worst_customer_share", "jain_index")  # shown only if cars fell short, or PV was curtailed
 ACROSS = 4  # panels in a row of the comparison
 
 
@@ -42,9 +43,9 @@ def varied_keys(table: pd.DataFrame) -> list[str]:
 
 
 def compared_metrics(table: pd.DataFrame) -> list[str]:
-    """Energy that cars missed is shown only if they missed any. An older release's rows lack some figures."""
+    """Those of `COMPARED` that are worth showing. An older release's rows lack some figures."""
     known = [name for name in COMPARED if name in table and name in METRICS]
-    return [name for name in known if name != UNMET or (table[name] > 0).any()]
+    return [name for name in known if name not in IF_ANY or (table[name] > 0).any()]
 
 
 def _plotted(table: pd.DataFrame) -> list[str]:

@@ -101,7 +101,7 @@ class _Work:
         """By label, a row for each of its sizes in kVA. All their runs are made side by side."""
         wanted = [(label, kva) for label, own in sizes.items() for kva in own]
         if self.progress and wanted:
-            say("working out " + ", ".join(f"{label} at {kva:g} kVA" for label, kva in wanted))
+            say("working out " + ", ".join(f"{label} at {kva:.10g} kVA" for label, kva in wanted))
         customers = [self.scenario.der[at].name for at in pv_places(self.scenario)]
         found: dict[str, list[Row]] = {label: [] for label in sizes}
         levels = self.levels.at([(self.contenders[label], kva) for label, kva in wanted])

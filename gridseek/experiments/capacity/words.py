@@ -37,7 +37,7 @@ def hosts(answer: Answer, label: str) -> str:
     """Sizes that the user chose may lie far apart, so only a search's are interpolated."""
     found, (met, broken) = answer.capacity(label), answer.bracket(label)
     if met is None:
-        return "none of the sizes that were tried"
+        return "no size that was tried"
     if broken is None:
         return f"at least {kva(found.kva)} kVA, the most that was tried"
     if answer.question.pv_kva:

@@ -93,7 +93,7 @@ def test_a_network_with_its_own_profiles_gives_its_sun_and_load_at_the_date(tmp_
     }
     monkeypatch.chdir(tmp_path)
     assert main(["init", as_source(net, tmp_path), "--pv-share=0.1", "--start=2016-01-06 12:00"]) == 0
-    assert "the sun is the mean of the network's own PV profiles" in capsys.readouterr().out
+    assert "the sun of the new PV is the mean of the network's own PV profiles" in capsys.readouterr().out
     feeder = Feeder(load_scenario("scenario.toml", {"der": ROOF}))
     feeder.rebuild(feeder.scenario.start)
     assert sun_kw(feeder) == pytest.approx(300)

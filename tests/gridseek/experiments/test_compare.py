@@ -3,7 +3,7 @@ import pytest
 
 from gridseek.cli import main
 from gridseek.experiments import workers
-from gridseek.experiments.figures import COMPARED, UNMET
+from gridseek.experiments.figures import COMPARED, IF_ANY
 from gridseek.experiments.summary import METRICS
 
 SCENARIO = """
@@ -37,7 +37,7 @@ def test_every_der_takes_each_controller_and_every_figure_is_shown(tmp_path, mon
     assert main(["compare", "mixed.toml", "--controllers", "none,two-point,mine.py:Steady"]) == 0
     (folder,) = (tmp_path / "results").iterdir()
     summary = pd.read_parquet(folder / "summary.parquet").set_index("controller")
-    shown = [name for name in COMPARED if name != UNMET]
+    shown = [name for name in COMPARED if name not in IF_ANY]
     assert summary.battery_throughput_kwh["none"] == 0
     assert summary.battery_throughput_kwh["mine.py:Steady"] == pytest.approx(300 * 2 / 60)
     assert summary.nrmse["two-point"] < summary.nrmse["none"]
