@@ -280,7 +280,7 @@ def _judged(case: Case) -> tuple[str, str]:
     if case.broken_without_ders and cause not in ("broken_without_ders", "made_by_control"):
         why += f". With every DER off it is broken by {case.amount(trial.without_ders)}"
     if case.heard and not case.kept_left_alone and (worse := trial.excess - trial.left_alone) > trial.clearly:
-        why += f". Control made it worse by {case.amount(worse)}"
+        why += f". At the moment that was examined, control made it worse by {case.amount(worse)}"
     if breach.place is not None and trial.place != breach.place:
         names = case.feeder.nodes.labels if breach.limit in VOLTAGES else case.feeder.backend.branches
         why += f". The worst place moves; this was found at {names[trial.place]}"

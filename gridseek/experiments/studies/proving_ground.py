@@ -23,10 +23,11 @@ from gridseek_common.scenario.documents import Document
 from gridseek_common.scenario.schema import Scenario
 from gridseek_common.scenario.validation import load_scenario
 
-# The controllers' numbers were chosen on seeds up to 11, and on random cases below 1000.
-FIRST_SEED, FIRST_RANDOM = 21, 1000
+# The controllers' numbers were chosen on seeds up to 25, and on random cases below 2000.
+FIRST_SEED, FIRST_RANDOM = 31, 2000
 RANDOM, QUICK_RANDOM = 500, 3
 QUICK_CASES = ("overvoltage-hour", "unreachable-ieee37")
+FAIR_CASES = ("suburb", "medium-voltage", "european-lv", "ieee123-noon")
 SETTLED_S, INSIDE_PU = 300, 0.002
 STEERING = {"model-based": ORANGE, "learned": BLUE}
 FAULTY_METERS: dict[str, int | str] = {"suburb": "loadbus_4_20", "medium-voltage": 17, "ieee123-noon": "83"}
@@ -71,6 +72,8 @@ def seeded(quick: bool, seeds: int) -> list[Case]:
         add("harm", name, source)
     for name, source in ignoring(harm).items():
         add("ignored", name, source, local="")
+    for name in filter(harm.__contains__, FAIR_CASES):
+        add("fair", name, harm[name] | {"control": {"fairness": "equal-share"}}, local="")
     for name in filter(harm.__contains__, FAULTY_METERS):
         for fault, source in list(with_faults(harm[name], FAULTY_METERS[name]).items())[
             : 1 if quick else None
@@ -112,7 +115,7 @@ def present(outcome: Outcome, quick: bool) -> None:
     table = scoring.compared(outcome.table)
     if not quick and not third_party_folder():
         print("The real feeders are left out: set GRIDSEEK_TEST_DATA to their folder, and install opendss.\n")
-    summary = scoring.summary(table[table["part"].isin(["hard", "harm", "fault"])])
+    summary = scoring.summary(table[table["part"].isin(["hard", "harm", "fair", "fault"])])
     with unlogged():
         least = {
             name: least_curtailed_share(load_scenario(source, {"seed": FIRST_SEED}))
@@ -131,7 +134,7 @@ def present(outcome: Outcome, quick: bool) -> None:
 
 def _draw(summary: pd.DataFrame, paired: pd.DataFrame) -> Figure:
     figure, cells = plots.panels(1, 3)
-    plain = summary[summary["part"] != "fault"]
+    plain = summary[summary["part"].isin(["hard", "harm"])]
     (voltage, curtailed, scatter), names = cells[0], list(dict.fromkeys(plain["case"]))
     figure.set_size_inches(12, 3.5 + 0.12 * len(names))
     for controller, colour in ({"none": GREY} | STEERING).items():

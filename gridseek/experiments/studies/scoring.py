@@ -19,7 +19,7 @@ def compared(runs: pd.DataFrame) -> pd.DataFrame:
     dip_pu: by how much the lowest voltage of the whole run is further below its limit than under `none`.
     above_model_share: the curtailed share, less that under `model-based`.
     extra_share, error_ratio: the curtailed share and the tracking error, against the same run without its
-        fault, or else with the limit that it cannot move left out.
+        fault or its fairness, or else with the limit that it cannot move left out.
     """
     table = runs.assign(
         fault=runs["fault"].fillna(""),
@@ -30,7 +30,7 @@ def compared(runs: pd.DataFrame) -> pd.DataFrame:
     over, under, dip = (table[key] - none[key].clip(lower=0) for key in ("over_pu", "under_pu", "deepest_pu"))
     model = _beside(table, table[table["controller"] == "model-based"], ["part", "case", "fault", "seed"])
     sound, ignored = (_beside(table, table[table["part"] == part], _RUN) for part in ("harm", "ignored"))
-    base = sound.where(table["part"] == "fault", ignored)
+    base = sound.where(table["part"].isin(["fault", "fair"]), ignored)
     return table.assign(
         harm_pu=np.maximum(over, under),
         dip_pu=dip,
@@ -45,8 +45,9 @@ def summary(table: pd.DataFrame) -> pd.DataFrame:
     """A row for each case and controller, with the worst or the mean of its seeds."""
     worst = ["past_pu", "harm_pu", "dip_pu", "inside_s", "loading_percent"]
     worst += ["above_model_share", "extra_share", "error_ratio", "more_taps"]
-    means = ("outside_share", "nrmse_applied", "curtailed_share", "tap_operations")
+    means = ("outside_share", "nrmse_applied", "curtailed_share", "tap_operations", "jain_index")
     columns = {f"worst_{key}": (key, "max") for key in worst} | {key: (key, "mean") for key in means}
+    columns["least_jain_index"] = ("jain_index", "min")
     groups = table.groupby(["part", "case", "fault", "controller", "hardware"], sort=False)
     return groups.agg(**columns, first_seed_share=("sampled_share", "first")).reset_index()
 
