@@ -141,7 +141,7 @@ def test_a_sound_run_has_no_breach(run):
             "kept with every DER left alone",
         ),
         ("unknown", "v_max_pu", {"control.params.gain": 0}, "Cause: unknown"),
-        ("unknown", "v_max_pu", {"control.params.q": 1, "control.params.gain": 9}, "Control made it worse"),
+        ("unknown", "v_max_pu", {"control.params.q": 1, "control.params.gain": 9}, "control made it worse"),
         ("unknown", "v_max_pu", {"control.params.gain": 0} | meter("t", stuck_pu=1.0), "Cause: unknown"),
         (
             "not_steered",
