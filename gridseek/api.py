@@ -17,6 +17,7 @@ from gridseek_common import plugins
 from gridseek_common.errors import RunError
 from gridseek_common.own_classes import check_scenario
 from gridseek_common.scenario.control_checks import unread_params
+from gridseek_common.scenario.costs import in_per_unit
 from gridseek_common.scenario.schema import Scenario
 from gridseek_common.scenario.validation import Source, load_scenario
 from gridseek_common.store import folder as files
@@ -125,4 +126,6 @@ def prepare(source: Source, overrides: Mapping[str, Any]) -> tuple[Scenario, Fee
     check_scenario(scenario)
     if unread := unread_params(scenario):
         log.warning("note: no controller of this scenario reads these params: %s", ", ".join(unread))
+    if scenario.control.fairness and not in_per_unit(scenario):
+        log.warning("note: control.fairness needs a fleet under learned or model-based, with no two-point")
     return scenario, feeders[0]

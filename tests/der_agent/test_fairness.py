@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from cores import play, pv
 
+import gridseek
 from gridseek.experiments.studies.harm_cases import harm_cases, medium_voltage, suburb
 from gridseek.experiments.studies.proving_ground import read_limits
 
@@ -50,3 +51,8 @@ def test_the_shares_are_alike_whatever_the_size_the_sun_and_the_stated_costs():
 def test_one_bus_that_is_far_too_high_does_not_curtail_everyone(tmp_path):
     pytest.importorskip("dss")
     assert shares_and_past(harm_cases(tmp_path)["hopeless-high"], FAIR)[0].max() < 0.03
+
+
+def test_a_controller_that_cannot_share_says_so(caplog):
+    gridseek.run("paper", controller="two-point", duration=1, set=FAIR)
+    assert "control.fairness needs a fleet under learned" in caplog.text
