@@ -1,7 +1,6 @@
 """A first look at an OpenDSS model, for `gridseek init`."""
 
 import functools
-from collections.abc import Callable
 
 import numpy as np
 
@@ -12,7 +11,6 @@ from grid_sim.backends.seam import Customer, Survey
 from gridseek_common.errors import InputError
 
 CANDIDATES = 12
-SiteOf = Callable[[tuple[int, ...]], str | None]
 
 
 def survey(network: str) -> Survey:
