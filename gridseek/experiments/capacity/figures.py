@@ -16,9 +16,7 @@ from gridseek.experiments.capacity.study import Answer
 from gridseek.plotting import COLOURS, GREY, INK, WIDTH_IN, new_figure, plain, style
 
 NARROW_IN = 4.4
-HEIGHT = (
-    4  # times the criterion: a curve that goes higher leaves its panel, so that the crossings can be read
-)
+HEIGHT = 4  # of a panel, in criteria: a curve that goes higher is cut off, so that the crossings can be read
 LEAST_SCALE = 0.01  # of the map's colours, so that a share of nearly nothing does not look alarming
 TITLES = {
     "max_outside": "Past a limit, in the worst week",
@@ -78,9 +76,8 @@ def who_pays(answer: Answer, narrow: bool) -> Figure:
     xy = np.array(drawing.xy, float)
     roofs = xy[[backend.connections[at].nodes[0] for at in pv_places(answer.feeder.scenario)]]
     wires = [xy[[a, b]] for a, b, closed in drawing.branches if closed]
-    scale = Normalize(
-        0, 100 * max(LEAST_SCALE, *(level["worst_customer_share"] for level in levels.values()))
-    )
+    worst_share = max(level["worst_customer_share"] for level in levels.values())
+    scale = Normalize(0, 100 * max(worst_share, LEAST_SCALE))
     figure, panels = _panels(len(levels), narrow, 3.4 if narrow else 4.0)
     for axes, (label, level) in zip(panels, levels.items(), strict=True):
         style(axes, f"{plain(words.short(label), 24)} at {words.kva(level['pv_kva'])} kVA").set_axis_off()

@@ -5,11 +5,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
-
-from grid_sim.recording.fairness import fairness, shares
-from grid_sim.recording.limits import LIMITS
 from gridseek.experiments.capacity import runs
 from gridseek.experiments.capacity.estimate import Estimate, counted, estimated
 from gridseek.experiments.capacity.means import INTERVAL_S, PER_DAY, Means
@@ -17,7 +12,6 @@ from gridseek.experiments.capacity.sample import Hours, daily, sample
 from gridseek.experiments.point import Row, Task
 from gridseek.experiments.runner import Bench
 from gridseek_common.errors import RunError
-from gridseek_common.kernels import Array
 from gridseek_common.scenario.control import needs
 from gridseek_common.scenario.schema import Scenario
 
@@ -25,17 +19,6 @@ NONE = "none"
 WARM_UP = 3  # intervals
 SMALL_STORAGE = 0.02  # of the PV energy of the sunniest day
 UNCARRIED = 0.2  # of its capacity: what a battery that was full at dusk still has too much in the morning
-WEEK = 7
-COLUMNS: Row = {
-    **dict.fromkeys(("curtailed_share", "outside_share", "worst_customer_share", "worst_week_share"), np.nan),
-    **dict.fromkeys(("curtailed_error", "outside_error", "worst_customer_error", "worst_week_error"), np.nan),
-    **dict.fromkeys(("jain_index", "price_of_fairness", "available_kwh", "curtailed_kwh"), np.nan),
-    **dict.fromkeys(
-        ("worst_customer", "limit", "where", "limit_without_control", "where_without_control"), ""
-    ),
-    **{"customer_shares": {}, "customer_errors": {}, "days_run": 0, "status": "completed", "reason": ""},
-}
-"""Of a level in the table, in their order, each with its value where it is not known."""
 
 
 class Contender(NamedTuple):
@@ -129,47 +112,3 @@ def _means(row: Row) -> Means | str:
     if row["status"] == "failed":
         raise RunError(f"a run failed: {row['reason']}")
     return Means.of(row) if row["status"] == "completed" else str(row["reason"])
-
-
-def columns(level: Level | str, customers: Sequence[str]) -> Row:
-    """A level's part of the table, or that of one whose power flow failed. `customers` name the PV."""
-    if isinstance(level, str):
-        return COLUMNS | {"status": "collapsed", "reason": level}
-    screened, outside = level.screened, level.estimate.outside
-    days, available_kwh = np.arange(len(outside.values)), screened.available_kwh
-    curtailed_kwh, errors_kwh = level.estimate.curtailed_kwh.total(days)
-    each, errors = shares(curtailed_kwh[:-1], available_kwh), shares(errors_kwh[:-1], available_kwh)
-    worst = int(np.nanargmax(each))
-
-    intervals, errors_outside = outside.total(days)
-    weeks = sliding_window_view(days, min(WEEK, len(days)))
-    week = weeks[outside.values[weeks, -1].sum(axis=1).argmax()]
-    in_week, errors_in_week = outside.total(week)
-    limit, where = _most_passed(in_week[:-1], level.places)
-    unsteered_limit, unsteered_where = _most_passed(screened.outside.sum(axis=0), screened.places)
-    return {
-        **COLUMNS,
-        **fairness(curtailed_kwh[:-1], available_kwh),
-        "curtailed_error": errors_kwh[-1] / available_kwh.sum(),
-        "worst_customer_error": errors[worst],
-        "worst_customer": customers[worst] if each[worst] else "",
-        "outside_share": intervals[-1] / (len(days) * PER_DAY),
-        "outside_error": errors_outside[-1] / (len(days) * PER_DAY),
-        "worst_week_share": in_week[-1] / (len(week) * PER_DAY),
-        "worst_week_error": errors_in_week[-1] / (len(week) * PER_DAY),
-        "limit": limit,
-        "where": where,
-        "limit_without_control": unsteered_limit,
-        "where_without_control": unsteered_where,
-        "available_kwh": available_kwh.sum(),
-        "curtailed_kwh": curtailed_kwh[-1],
-        "days_run": level.days_run,
-        "customer_shares": dict(zip(customers, each.tolist(), strict=True)),
-        "customer_errors": dict(zip(customers, errors.tolist(), strict=True)),
-    }
-
-
-def _most_passed(intervals: Array, places: Mapping[str, str]) -> tuple[str, str]:
-    """From the intervals past each of `LIMITS`: the key of the one with the most, and its place."""
-    limit = list(LIMITS)[intervals.argmax()]
-    return (LIMITS[limit].key, places.get(limit, "")) if intervals.any() else ("", "")

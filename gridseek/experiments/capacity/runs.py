@@ -68,9 +68,8 @@ def _scaled(scenario: Scenario, pv_kva: float) -> Feeder:
     """Every PV grows by the same factor: its inverter and its panels."""
     growth, ders = pv_kva / pv_kva_of(scenario), list(scenario.der)
     for at in pv_places(scenario):
-        ders[at] = ders[at].model_copy(
-            update={key: growth * ders[at].number(key) for key in ("s_kva", "p_kw")}
-        )
+        ratings = {key: growth * ders[at].number(key) for key in ("s_kva", "p_kw")}
+        ders[at] = ders[at].model_copy(update=ratings)
     return Feeder(scenario.model_copy(update={"der": ders}), quiet=True, pv_growth=growth)
 
 

@@ -10,7 +10,8 @@ import pandas as pd
 
 from grid_sim.feeder import Feeder
 from gridseek.experiments.capacity import search
-from gridseek.experiments.capacity.levels import NONE, Contender, Levels, columns
+from gridseek.experiments.capacity.columns import columns
+from gridseek.experiments.capacity.levels import NONE, Contender, Levels
 from gridseek.experiments.capacity.means import pv_kva_of, pv_places
 from gridseek.experiments.capacity.question import Question, whole_days
 from gridseek.experiments.capacity.search import Capacity

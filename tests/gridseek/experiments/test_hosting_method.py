@@ -7,8 +7,9 @@ import pytest
 
 from grid_sim.recording.fairness import fairness
 from gridseek.experiments.capacity import search
+from gridseek.experiments.capacity.columns import columns
 from gridseek.experiments.capacity.estimate import estimated
-from gridseek.experiments.capacity.levels import Level, columns
+from gridseek.experiments.capacity.levels import Level
 from gridseek.experiments.capacity.means import PER_DAY, Means
 from gridseek.experiments.capacity.sample import sample
 from gridseek.experiments.capacity.search import Criteria
