@@ -130,6 +130,20 @@ def test_a_loading_is_reported_as_given_up_only_with_evidence(cases):
     assert scored(cases["overloaded-by-one"], "learned")["given_up"] == []
 
 
+def test_certainty_about_a_loading_fades_once_no_branch_is_near_its_limit(cases):
+    sure = {}
+
+    def watch(loop):
+        columns = loop.agents.laws[0].memories["columns"]
+        if loop.grid.step == 10:
+            columns["odds"] = math.inf
+        sure[loop.grid.step] = np.isinf(columns["odds"]).all()
+
+    case = cases["overloaded-elsewhere"] | {"duration": 1900}
+    scored(case | {"grid": case["grid"] | {"max_loading_percent": 200}}, "learned", watch=watch)
+    assert (sure[1700], sure[1899]) == (True, False)
+
+
 @both
 @pytest.mark.parametrize(
     "name", ["other-feeder", "regulated-bus", "pv-at-regulator", "hopeless-low", "overloaded-elsewhere"]
