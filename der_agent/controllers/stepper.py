@@ -48,6 +48,7 @@ from gridseek_common.kernels import kernel
 from gridseek_common.messages import AgentConfig, Telemetry
 
 UNSAVED = ("tuned", "phases", "head_slopes")  # the fields of `stepping_memory` that no checkpoint keeps
+NEGLIGIBLE_KW = 1e-100
 
 
 @dataclass(slots=True, kw_only=True)
@@ -119,6 +120,13 @@ def begin(own: Stepping, seat: Seat) -> None:
 
 
 @kernel
+def _averaged(mean_kw: float, new_kw: float, trust: float) -> float:
+    """At night a PV's mean would end as a subnormal number, with which each step takes twice as long."""
+    mean_kw += trust * (new_kw - mean_kw)
+    return mean_kw if abs(mean_kw) > NEGLIGIBLE_KW else 0.0
+
+
+@kernel
 def hear(own: Stepping, seat: Seat, news: News, probe_p: float, probe_q: float) -> None:
     """Take in a broadcast. The probes, in kW and kvar, are the device's part of the fleet's in it."""
     tuned, a, outlook, drive, head = own.tuned, own.agent, own.outlook, own.drive, news.head
@@ -131,8 +139,8 @@ def hear(own: Stepping, seat: Seat, news: News, probe_p: float, probe_q: float) 
 
     weight = tuned.trust * drive.period  # the rarer the readings, the more each one counts
     trust = weight / (weight + 1 - tuned.trust) if a.informed else 1.0
-    outlook.p += trust * (seen.p + probe_p - outlook.p)
-    outlook.q += trust * (seen.q + probe_q - outlook.q)
+    outlook.p = _averaged(outlook.p, seen.p + probe_p, trust)
+    outlook.q = _averaged(outlook.q, seen.q + probe_q, trust)
     outlook.v_low_pu += trust * (seen.v_low_pu - outlook.v_low_pu)
     outlook.v_high_pu += trust * (seen.v_high_pu - outlook.v_high_pu)
     outlook.effort += trust * (seen.effort - outlook.effort)
