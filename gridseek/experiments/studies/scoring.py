@@ -63,13 +63,18 @@ def paired(random: pd.DataFrame) -> pd.DataFrame:
 
 def exceptions(random: pd.DataFrame) -> list[str]:
     """For each controller, the random cases in which it did harm, by their seeds."""
-    lines = []
+    hopeless = random["seed"][(random["controller"] == "none") & (random["status"] == "collapsed")]
+    lines = [f"random cases that collapse without control, and are left out: {_listed(hopeless)}"]
+    random = random[~random["seed"].isin(hopeless)]
     for controller, runs in random[random["controller"] != "none"].groupby("controller"):
         for key, most, what in (
             ("harm_pu", HARM_PU, f"passes a limit by {HARM_PU} pu more than none"),
             ("dip_pu", DIP_PU, f"lets a voltage fall {DIP_PU} pu further below its limit than none"),
         ):
             seeds = runs["seed"][~(runs[key] <= most)]
-            listed = f" (seeds {', '.join(map(str, seeds))})" if len(seeds) else ""
-            lines.append(f"random cases in which {controller} {what}: {len(seeds)} of {len(runs)}{listed}")
+            lines.append(f"of {len(runs)} random cases, those in which {controller} {what}: {_listed(seeds)}")
     return lines
+
+
+def _listed(seeds: pd.Series) -> str:
+    return f"{len(seeds)} (seeds {', '.join(map(str, seeds))})" if len(seeds) else "0"
