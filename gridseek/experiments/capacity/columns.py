@@ -1,6 +1,6 @@
 """From a level's estimate of each day to its columns in the table."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -10,7 +10,6 @@ from grid_sim.recording.limits import LIMITS
 from gridseek.experiments.capacity.levels import Level
 from gridseek.experiments.capacity.means import PER_DAY
 from gridseek.experiments.point import Row
-from gridseek_common.kernels import Array
 
 WEEK = 7
 _NUMBERS = (
@@ -18,7 +17,7 @@ _NUMBERS = (
     *("curtailed_error", "outside_error", "worst_customer_error", "worst_week_error"),
     *("jain_index", "price_of_fairness", "available_kwh", "curtailed_kwh"),
 )
-_TEXTS = "worst_customer", "limit", "where", "limit_without_control", "where_without_control"
+_TEXTS = "worst_customer", "limit", "where", "tightest_limit", "tightest_where"
 UNKNOWN: Row = {
     **dict.fromkeys(_NUMBERS, np.nan),
     **dict.fromkeys(_TEXTS, ""),
@@ -43,8 +42,7 @@ def columns(level: Level | str, customers: Sequence[str]) -> Row:
     weeks = sliding_window_view(days, min(WEEK, len(days)))
     week = weeks[outside.values[weeks, -1].sum(axis=1).argmax()]
     in_week, errors_in_week = outside.total(week)
-    limit, where = _most_passed(in_week[:-1], level.places)
-    unsteered_limit, unsteered_where = _most_passed(screened.outside.sum(axis=0), screened.places)
+    limit = list(LIMITS)[in_week[:-1].argmax()] if in_week[-1] else ""
     return {
         **UNKNOWN,
         **fairness(curtailed_kwh[:-1], available_kwh),
@@ -55,10 +53,10 @@ def columns(level: Level | str, customers: Sequence[str]) -> Row:
         "outside_error": errors_outside[-1] / (len(days) * PER_DAY),
         "worst_week_share": in_week[-1] / (len(week) * PER_DAY),
         "worst_week_error": errors_in_week[-1] / (len(week) * PER_DAY),
-        "limit": limit,
-        "where": where,
-        "limit_without_control": unsteered_limit,
-        "where_without_control": unsteered_where,
+        "limit": LIMITS[limit].key if limit else "",
+        "where": level.places.get(limit, ""),
+        "tightest_limit": LIMITS[level.tightest].key,
+        "tightest_where": screened.places.get(level.tightest, ""),
         "available_kwh": available_kwh.sum(),
         "curtailed_kwh": curtailed_kwh[-1],
         "days_run": level.days_run,
@@ -67,9 +65,3 @@ def columns(level: Level | str, customers: Sequence[str]) -> Row:
         "status": "completed",
         "reason": "",
     }
-
-
-def _most_passed(intervals: Array, places: Mapping[str, str]) -> tuple[str, str]:
-    """From the intervals past each of `LIMITS`: the key of the one with the most, and its place."""
-    limit = list(LIMITS)[intervals.argmax()]
-    return (LIMITS[limit].key, places.get(limit, "")) if intervals.any() else ("", "")

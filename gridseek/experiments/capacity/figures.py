@@ -17,7 +17,7 @@ from gridseek.plotting import COLOURS, GREY, INK, WIDTH_IN, new_figure, plain, s
 
 NARROW_IN = 4.4
 HEIGHT = 4  # of a panel, in criteria: a curve that goes higher is cut off, so that the crossings can be read
-LEAST_SCALE = 0.01  # of the map's colours, so that a share of nearly nothing does not look alarming
+LEAST_SCALE = 0.1  # of the map's colours, so that a small share does not look alarming
 TITLES = {
     "max_outside": "Past a limit, in the worst week",
     "max_curtailed": "Curtailed in all",

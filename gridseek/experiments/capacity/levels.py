@@ -5,6 +5,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from grid_sim.recording.limits import LIMITS
 from gridseek.experiments.capacity import runs
 from gridseek.experiments.capacity.estimate import Estimate, counted, estimated
 from gridseek.experiments.capacity.means import INTERVAL_S, PER_DAY, Means
@@ -16,6 +19,7 @@ from gridseek_common.scenario.control import needs
 from gridseek_common.scenario.schema import Scenario
 
 NONE = "none"
+FULL_SUN = 0.8  # of the highest
 WARM_UP = 3  # intervals
 SMALL_STORAGE = 0.02  # of the PV energy of the sunniest day
 UNCARRIED = 0.2  # of its capacity: what a battery that was full at dusk still has too much in the morning
@@ -39,6 +43,8 @@ class Level:
     places: Mapping[str, str]
     days_run: int
     """In closed loop."""
+    tightest: str
+    """Of `LIMITS`, the one that the feeder is nearest to or furthest past in full sun."""
 
 
 class Levels:
@@ -87,15 +93,23 @@ class Levels:
         if failures := [result for result in results if isinstance(result, str)]:
             return failures[0]
         if contender.name == NONE:
-            return Level(screened, counted(screened, screened=True), screened.places, 0)
+            return Level(
+                screened, counted(screened, screened=True), screened.places, 0, _tightest([screened])
+            )
         if self._in_full:
-            return Level(screened, counted(ran[0], screened=False), ran[0].places, self._days)
+            return Level(screened, counted(ran[0], screened=False), ran[0].places, self._days, _tightest(ran))
         storage_kwh = self._storage_kwh(contender)
         uncarried_kwh = UNCARRIED * storage_kwh if storage_kwh <= _small_kwh(screened) else 0.0
         estimate = estimated(screened, kva, sample(screened, self._sample_days), ran, uncarried_kwh)
         worst_last = sorted(ran, key=lambda run: run.outside.sum())
         places = {limit: place for run in worst_last for limit, place in run.places.items()}
-        return Level(screened, estimate, places, len(ran))
+        return Level(screened, estimate, places, len(ran), _tightest(ran))
+
+
+def _tightest(ran: Sequence[Means]) -> str:
+    sun_kwh, excess = np.concatenate([run.sun_kwh for run in ran]), np.vstack([run.excess for run in ran])
+    in_full_sun = excess[sun_kwh >= FULL_SUN * sun_kwh.max()].mean(axis=0)
+    return list(LIMITS)[np.nan_to_num(in_full_sun, nan=-np.inf).argmax()]
 
 
 def _small_kwh(screened: Means) -> float:

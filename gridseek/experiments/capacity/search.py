@@ -45,7 +45,7 @@ class Capacity(NamedTuple):
 
 def bracket(levels: Sequence[Row], criteria: Criteria) -> tuple[Row | None, Row | None]:
     """The largest level that meets the criteria, and the next above it."""
-    rising = sorted(levels, key=lambda level: level["pv_kva"])
+    rising = sorted(levels, key=_size)
     last = max((at for at, level in enumerate(rising) if not criteria.broken_by(level)), default=-1)
     return rising[last] if last >= 0 else None, rising[last + 1] if last + 1 < len(rising) else None
 
@@ -107,13 +107,29 @@ def next_kva(levels: Sequence[Row], criteria: Criteria, stride: int, own_kva: fl
         return None
     last, direction = rung_of(telling(levels, criteria)["pv_kva"]), 1 if met else -1
     room = REACH - direction * (last - rung_of(own_kva))
-    step = min(stride * 2 ** (len(levels) - 1), len(RUNGS) // 2, room)
+    step = min(stride * 2 ** (len(levels) - 1), len(RUNGS) // 2, room, _foreseen(levels, criteria))
     return kva_of(last + direction * step) if step > 0 else None
+
+
+def _foreseen(levels: Sequence[Row], criteria: Criteria) -> int:
+    """The rungs after which a straight line through the two largest hosted levels has broken a criterion."""
+    hosted = sorted((level for level in levels if not criteria.broken_by(level)), key=_size)
+    rungs = [REACH]
+    for name, stem in JUDGED.items() if len(hosted) > 1 else ():
+        (low_kva, low), (high_kva, high) = ((each["pv_kva"], each[f"{stem}_share"]) for each in hosted[-2:])
+        if high > low:
+            kva = high_kva + (high_kva - low_kva) * (getattr(criteria, name) - high) / (high - low)
+            rungs.append(rung_of(kva) - rung_of(high_kva) + 1)
+    return min(rungs)
+
+
+def _size(level: Row) -> float:
+    return float(level["pv_kva"])
 
 
 def _less_is_no_better(levels: Sequence[Row], criteria: Criteria) -> bool:
     """Whether the smallest level is outside the limits for too long, and for no less long than the next."""
-    smallest = sorted(levels, key=lambda level: level["pv_kva"])[:2]
+    smallest = sorted(levels, key=_size)[:2]
     if len(smallest) < 2 or any("max_outside" not in criteria.broken_by(level) for level in smallest):
         return False
     return bool(smallest[0]["worst_week_share"] >= smallest[1]["worst_week_share"])

@@ -61,10 +61,8 @@ def what_binds(answer: Answer, label: str) -> str:
         fault = f"{percent(level['curtailed_share'])} of all PV energy is curtailed"
     else:
         fault = f"{level['worst_customer']} gives up {percent(level['worst_customer_share'])} of its energy"
-    if not level["limit_without_control"]:
-        return f"{at}, {fault}; {allowed}."
-    limit = _limit(level["limit_without_control"], level["where_without_control"])
-    return f"{at}, {fault}; {allowed}. Without control, {limit} would be passed most often."
+    limit = _limit(level["tightest_limit"], level["tightest_where"])
+    return f"{at}, {fault}; {allowed}. In full sun, the tightest limit is then {limit}."
 
 
 def _limit(key: str, where: str) -> str:

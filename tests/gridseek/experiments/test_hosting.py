@@ -94,6 +94,7 @@ def test_the_command_searches_writes_its_page_and_resumes(scenario, tmp_path, ca
     with browse((out / "report.html").as_uri()) as page:
         assert page.inner_text("#verdict h2").startswith("Under learned, the feeder hosts about ")
         assert "the upper voltage limit at bus far" in page.inner_text("#capacities")
+        assert "the tightest limit is then the upper voltage limit" in page.inner_text("#capacities")
         assert {row[0] for row in cells(page, "#customers-table tr")} == {"PV", "near", MARKUP}
         assert cells(page, "#fairness-table tr")[0][-1] == "Price of fairness"
         page.set_viewport_size({"width": 390, "height": 800})

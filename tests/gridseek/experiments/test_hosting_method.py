@@ -39,7 +39,7 @@ def test_a_few_days_give_the_year_within_the_stated_errors():
         screened, excess, curtailed_kwh = invented_year(seed)
         hours = sample(screened, 6)
         runs = [Means(excess[a:b], None, curtailed_kwh[a:b], None, {}) for a, b in hours]
-        level = Level(screened, estimated(screened, KVA, hours, runs, 0.0), {}, 6)
+        level = Level(screened, estimated(screened, KVA, hours, runs, 0.0), {}, 6, "high")
         found = columns(level, ["near", "far"])
         truth = fairness(curtailed_kwh.sum(axis=0), screened.available_kwh)
         truth["outside_share"] = (excess[:, 1] > 0).mean()
@@ -86,6 +86,11 @@ def test_the_search_finds_where_a_criterion_binds(true_kva):
     assert (found.kva, found.binds) == (pytest.approx(true_kva, rel=0.01), "max_curtailed")
     assert found.low_kva <= true_kva <= found.high_kva < 1.15 * found.low_kva
     assert tried <= 10
+
+
+def test_the_search_slows_down_before_a_criterion():
+    levels = [level(315, curtailed=0.001), level(400, curtailed=0.002), level(630, curtailed=0.047)]
+    assert search.next_kva(levels, CRITERIA, 2, 200) == 710
 
 
 def test_the_search_ends_where_there_is_no_capacity_or_no_limit():
