@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, IO[bytes]
 
 from grid_sim.core import Simulator
 from grid_sim.recording import tables
@@ -25,7 +25,7 @@ class Journal:
     """
 
     def __init__(
-        self, file: BinaryIO, grid: Simulator, layout: dict[str, Any], scored: Mapping[str, Any] | None
+        self, file: IO[bytes], grid: Simulator, layout: dict[str, Any], scored: Mapping[str, Any] | None
     ) -> None:
         self._file, self._grid, self.columns = file, grid, Columns(layout)
         self._kept = (
