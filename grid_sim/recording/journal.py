@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, IO[bytes]
+from typing import IO, Any
 
 from grid_sim.core import Simulator
 from grid_sim.recording import tables
