@@ -150,6 +150,9 @@ def links(metrics: Metrics) -> Rows:
             delay_s = sum(end["mean_delay_s"] * (end["sent"] - end["lost"]) for end in ends)
             counts = [f"{sum(end[key] for end in ends):,}" for key in _COUNTS]
             rows.append([name, *counts, f"{delay_s / arrived:.3f} s" if arrived else ABSENT])
+    for name in ("peer", "uplink"):
+        if (own := metrics.get("messages", {}).get(name)) and own["sent"]:
+            rows.append([name, *(_shown(own.get(key), "{:,}") for key in _COUNTS), ABSENT])
     return rows
 
 

@@ -83,6 +83,15 @@ def test_the_figures_draw_what_was_recorded():
     np.testing.assert_array_equal(drawn(result.plot("links").axes[0], "oldest at any agent"), ages)
 
 
+def test_the_table_of_links_has_the_agents_own_messages_if_they_sent_any():
+    messages = {
+        "peer": {"sent": 1200, "lost": 300, "duplicated": 7, "bytes": 9000},
+        "uplink": {"sent": 0, "lost": 0, "duplicated": 0, "bytes": 0},
+    }
+    absent = tables.ABSENT
+    assert tables.links({"messages": messages})[1:] == [["peer", "1,200", "300", absent, absent, "7", absent]]
+
+
 def test_only_two_point_has_soft_limits(tmp_path):
     power = eventful().plot("batteries").axes[0]
     assert drawn(power, "hard limit") == pytest.approx(450)
