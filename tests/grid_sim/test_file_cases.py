@@ -21,7 +21,8 @@ HOUR, CASE33BW_KW = 3600, 3715.0
 def opened(case, keys=None):
     """The scenario's conditions and devices, on a stand-in for its network."""
     scenario, problems = load_scenario(CASES / case / "a.toml", keys), []
-    network = SimpleNamespace(loads=Loads(["all"], np.array([CASE33BW_KW])), notes=[], sun_kw=lambda *_: None)
+    loads = Loads(["all"], np.array([CASE33BW_KW]))
+    network = SimpleNamespace(loads=loads, notes=[], first_day=None, sun_kw=lambda *_: None)
     conditions = Conditions(scenario, network, problems, uncontrolled=None)
     fleet = Fleet(scenario, conditions, problems)
     if problems:

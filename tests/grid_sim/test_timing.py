@@ -30,7 +30,7 @@ def spied(tmp_path):
             "control": {"controller": f"{tmp_path / 'spy.py'}:Spy"},
         }
         table, _, loop = play(scenario, settings, Engine(compiled=False))
-        seen = [spy.seen for spy in loop.agents.laws[0]._own]
+        seen = [spy._object.seen for spy in loop.agents.laws[0]._own]
         return seen, table[["a_p_plus_kw", "a_p_minus_kw", "a_p_kw"]].to_numpy().tolist(), table, loop
 
     return run

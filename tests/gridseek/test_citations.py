@@ -24,7 +24,8 @@ FILES = [path for folder in FOLDERS for path in (ROOT / folder).rglob("*") if "_
 FILES += [path for path in ROOT.iterdir() if path.is_file() or path.name in FOLDERS]
 PATHS = [f"/{path.relative_to(ROOT).as_posix()}" for path in FILES]
 OUR_PATH = re.compile(r"[\w./-]+\.(py|md|ipynb|yml)|({})/[\w./-]*".format("|".join(map(re.escape, FOLDERS))))
-THE_READERS = {"file.py", "mine.py"}  # examples of files that the reader writes
+THE_READERS = {"file.py", "mine.py", "coordinator.py"}  # examples of files that the reader writes
+ENTRY_POINTS = (".backends", ".controllers", ".coordinators", ".devices")
 DATA_FILE = re.compile(r".*\.(csv|json|dss|txt|xlsx)", re.IGNORECASE)
 COLUMN = re.compile(r"v_[\w.]+_pu|column_\d+")  # named after the reader's own nodes or data
 # Names from the reader's files, from other programs, and from the equations.
@@ -103,7 +104,7 @@ def missing_objects(code):
         try:
             pkgutil.resolve_name(name)
         except (ImportError, AttributeError):
-            if not name.endswith((".key", ".backends", ".controllers", ".devices")):  # files and entry points
+            if not name.endswith((".key", *ENTRY_POINTS)):
                 yield name
 
 

@@ -49,10 +49,15 @@ class Answer:
         rows = []
         for label, levels in self.levels.items():
             found = self.capacity(label)
-            answer = {f"capacity_{name}": getattr(found, name) for name in ("kva", "low_kva", "high_kva")}
+            answer = {
+                "capacity_kva": found.kva,
+                "capacity_low_kva": found.low_kva,
+                "capacity_high_kva": found.high_kva,
+                "binds": found.binds,
+            }
             for level in sorted(levels, key=lambda level: level["pv_kva"]):
                 hosted = not self.question.criteria.broken_by(level)
-                rows.append(level | {"hosted": hosted} | answer | {"binds": found.binds})
+                rows.append(level | {"hosted": hosted} | answer)
         return pd.DataFrame(rows)
 
 

@@ -53,7 +53,7 @@ def test_the_feeder_draws_the_total_of_a_file_in_kw(tmp_path_factory, loads, tot
         network(loads),
         load_scenario({"duration": 10, "der": DER, "profiles": {"load": {"file": str(path)}}}),
     )
-    drives, targets = Drives(net, scenario, []), loads_of(net)
+    drives, targets = Drives(net, scenario, [], []), loads_of(net)
     drives.follow(load_profile(scenario.profiles.load, "load", targets.names, targets.nominal_kw, 0, 10)[0])
     net.load["p_mw"], net.load["q_mvar"] = drives.at(np.zeros(1)).reshape(2, -1)
     pp.runpp(net, numba=False)
@@ -68,7 +68,7 @@ def test_the_feeder_draws_the_total_of_a_file_in_kw(tmp_path_factory, loads, tot
 def test_a_generated_day_scales_the_saved_values_exactly():
     net = network([(1, 0.37, 0.1, 0.6, True), (2, 0.11, 0.0, 1.7, False), (4, 0.23, 0.1, 0.3, True)])
     scenario = load_scenario({"der": DER, "profiles": {"load": {"generated": "day", "scale": 1.3}}})
-    drives = Drives(net, scenario, [])
+    drives = Drives(net, scenario, [], [])
     assert loads_of(net).nominal_kw.tolist() == [222, 0, 0]
     drives.follow(generated.load_day(0, 1.3 * loads_of(net).nominal_kw))
     assert drives.series["load", "p_mw"].scale.tolist() == (1.3 * (1000 * net.load.p_mw) / 1000).tolist()
