@@ -37,6 +37,7 @@ class Mechanism(NamedTuple):
     off: dict[str, Any] | Callable[[], Any]
     """What to write into the agents' memory in every step, as "record.field". Or a patch of the code, which
     then runs as plain Python."""
+    controller: str = "learned"
 
 
 def _trading(for_p, for_q, device, most_q, fair):
@@ -77,9 +78,10 @@ MECHANISMS = [
     ),
     Mechanism(
         "knowing its bound on q",
-        _FAULTY + "dead time 5 s",
+        "medium-voltage",
         "curtailed",
         _patched(stepper, "_solve", _unaware),
+        "model-based",
     ),
     Mechanism("giving up", "other-feeder", "error", {"tuned.trial_pu": 1e9}),
     Mechanism("trying a costly limit", "other-feeder", "curtailed", {"tuned.costly": 1e9}),
@@ -146,7 +148,8 @@ def score(mechanism, case, seed, on):
             loop.agents.laws[0].memories[record][field] = value
 
     patched = not on and callable(mechanism.off)
-    keys = {"control.controller": "learned", "hardware": "field"} | ({} if "seed" in case else {"seed": seed})
+    keys = {"control.controller": mechanism.controller, "hardware": "field"}
+    keys |= {} if "seed" in case else {"seed": seed}
     with mechanism.off() if patched else nullcontext():
         table, metrics, loop = play(
             case, keys, PLAIN if patched else COMPILED, None if on or patched else switch_off
@@ -169,6 +172,5 @@ if __name__ == "__main__":
                 np.mean([score(each, known[each.case], seed, on) for seed in (1, 2, 3)])
                 for on in (True, False)
             )
-            print(
-                "| {} | {} | {:.1f} | {:.1f} | {} |".format(each.name, each.case, *means, UNITS[each.score])
-            )
+            case = each.case + ("" if each.controller == "learned" else f", under `{each.controller}`")
+            print("| {} | {} | {:.1f} | {:.1f} | {} |".format(each.name, case, *means, UNITS[each.score]))
