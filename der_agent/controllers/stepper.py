@@ -168,13 +168,14 @@ def _with_column(own: Stepping, bowl: Bowl, column: Column, firmness: float) -> 
 
 
 @kernel
-def _solve(for_p: Bowl, for_q: Bowl, device: Telemetry, fair: bool) -> tuple[float, float]:
-    """Active power makes no room for reactive power that is injected: no sun is lost to a low voltage.
+def _solve(for_p: Bowl, for_q: Bowl, device: Telemetry, most_q: float, fair: bool) -> tuple[float, float]:
+    """Active power does not fall to make up for reactive power that the guard will not allow, past `most_q`.
 
-    A `fair` PV makes no room for any, since the guard asks more reactive power of some than of others.
+    Nor does it make room for reactive power that is injected: no sun is lost to a low voltage. A `fair` PV
+    makes no room for any, since the guard asks more reactive power of some than of others.
     """
     p, q = lowest(for_p, device.p_min_kw, device.p_max_kw, device.s_max_kva)
-    room = device.s_max_kva
+    q, room = min(q, most_q), device.s_max_kva
     if q < 0 and not fair:
         room = math.sqrt(max(0.0, room * room - q * q))
     p = max(p, min((for_p.p_pull - for_p.pq * q) / for_p.pp, device.p_max_kw, room))
@@ -202,7 +203,7 @@ def _q_is_busy(own: Stepping) -> bool:
 
 
 @kernel
-def _choose(own: Stepping, seat: Seat) -> tuple[float, float]:
+def _choose(own: Stepping, seat: Seat, most_q: float) -> tuple[float, float]:
     """The broken constraints count first, and then, one by one, those that the move would break."""
     a, device, share = own.agent, seat.device, own.agent.head_share
     cost_target = a.cost_target
@@ -222,7 +223,7 @@ def _choose(own: Stepping, seat: Seat) -> tuple[float, float]:
             for_q = _with_column(own, for_q, column, 1.0)
             for_p = for_p if column.only_q else _with_column(own, for_p, column, 1.0)
             seat.plan.dual_sum += column.stiffness * column.g / a.dual_regularisation
-    p, q = _solve(for_p, for_q, device, own.outlook.fair)
+    p, q = _solve(for_p, for_q, device, most_q, own.outlook.fair)
     for _ in range(own.tuned.walls):
         worst = _first_to_break(own, p, q)
         if worst < 0:
@@ -230,7 +231,7 @@ def _choose(own: Stepping, seat: Seat) -> tuple[float, float]:
         column = own.columns[worst]
         for_q = _with_column(own, for_q, column, own.tuned.wall)
         for_p = for_p if column.only_q else _with_column(own, for_p, column, own.tuned.wall)
-        p, q = _solve(for_p, for_q, device, own.outlook.fair)
+        p, q = _solve(for_p, for_q, device, most_q, own.outlook.fair)
     return p, q
 
 
@@ -247,7 +248,7 @@ def finish(own: Stepping, seat: Seat, probe_p: float, probe_q: float) -> None:
     """Write the plan: the step's setpoint as the guard allows it, and then these probes, in kW and kvar."""
     a, drive, step, device = own.agent, own.drive, seat.status.step, seat.device
     safe = bounds(own.tuned, own.guard, device, (a.p, a.q), step, drive.lateness + drive.dead + drive.stale)
-    p, q = _choose(own, seat) if a.informed else (device.safe_kw + a.held_kw, a.held_kvar)
+    p, q = _choose(own, seat, safe.most_q) if a.informed else (device.safe_kw + a.held_kw, a.held_kvar)
     a.p, a.q = protect(own.guard, device, safe, p, q)
     _hold_back(a, p - safe.most_p)
     moment = own.moments[step % len(own.moments)]

@@ -37,10 +37,15 @@ class Mechanism(NamedTuple):
     off: dict[str, Any] | Callable[[], Any]
     """What to write into the agents' memory in every step, as "record.field". Or a patch of the code, which
     then runs as plain Python."""
+    controller: str = "learned"
 
 
-def _trading(for_p, for_q, device, fair):
+def _trading(for_p, for_q, device, most_q, fair):
     return lowest(for_q, device.p_min_kw, device.p_max_kw, device.s_max_kva)
+
+
+def _unaware(for_p, for_q, device, most_q, fair, solve=stepper._solve):
+    return solve(for_p, for_q, device, math.inf, fair)
 
 
 def _sure(*arguments, estimate=learned.estimate):
@@ -70,6 +75,13 @@ MECHANISMS = [
         "medium-voltage",
         "curtailed",
         _patched(stepper, "_hold_back", lambda *_: None),
+    ),
+    Mechanism(
+        "knowing its bound on q",
+        "medium-voltage",
+        "curtailed",
+        _patched(stepper, "_solve", _unaware),
+        "model-based",
     ),
     Mechanism("giving up", "other-feeder", "error", {"tuned.trial_pu": 1e9}),
     Mechanism("trying a costly limit", "other-feeder", "curtailed", {"tuned.costly": 1e9}),
@@ -136,7 +148,8 @@ def score(mechanism, case, seed, on):
             loop.agents.laws[0].memories[record][field] = value
 
     patched = not on and callable(mechanism.off)
-    keys = {"control.controller": "learned", "hardware": "field"} | ({} if "seed" in case else {"seed": seed})
+    keys = {"control.controller": mechanism.controller, "hardware": "field"}
+    keys |= {} if "seed" in case else {"seed": seed}
     with mechanism.off() if patched else nullcontext():
         table, metrics, loop = play(
             case, keys, PLAIN if patched else COMPILED, None if on or patched else switch_off
@@ -159,6 +172,5 @@ if __name__ == "__main__":
                 np.mean([score(each, known[each.case], seed, on) for seed in (1, 2, 3)])
                 for on in (True, False)
             )
-            print(
-                "| {} | {} | {:.1f} | {:.1f} | {} |".format(each.name, each.case, *means, UNITS[each.score])
-            )
+            case = each.case + ("" if each.controller == "learned" else f", under `{each.controller}`")
+            print("| {} | {} | {:.1f} | {:.1f} | {} |".format(each.name, case, *means, UNITS[each.score]))
