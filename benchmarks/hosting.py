@@ -118,7 +118,7 @@ def compared(feeder: str, controller: str) -> list[str]:
 
 
 def hosting(rounds: int) -> None:
-    """Eight weeks of the year's estimate, and then the same weeks run in full. It takes about an hour."""
+    """Eight weeks of the year's estimate, and then the same weeks run in full. It takes up to two hours."""
     header = ["case", "curtailed, %", "worst customer, %", "largest miss of a customer, points"]
     header += ["customers within their error", "outside, %", "sampled days in those weeks"]
     table(header, (compared(*case) for case in SIZES_KVA if case[0] == "rural" or IEEE13.exists()))
