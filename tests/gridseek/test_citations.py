@@ -104,7 +104,7 @@ def missing_objects(code):
         try:
             pkgutil.resolve_name(name)
         except (ImportError, AttributeError):
-            if not name.endswith((".key", *ENTRY_POINTS)):
+            if not name.endswith((".key", *ENTRY_POINTS)) and name not in THE_READERS:
                 yield name
 
 
