@@ -1,6 +1,7 @@
 """Whole runs with stand-ins for real inverters, each in a process of its own."""
 
 import json
+import re
 import signal
 import sys
 from types import SimpleNamespace
@@ -68,7 +69,8 @@ def test_a_run_goes_on_past_devices_that_die_freeze_or_send_nonsense(tmp_path, c
     with Stage(tmp_path) as stage:
         run, (killed, frozen, confused) = start(stage, sunny("711", "734", "740"), 5, names, timer="3s")
         killed.signal(signal.SIGKILL), frozen.signal(signal.SIGSTOP), confused.signal(signal.SIGUSR1)
-        run.line("device pv711 is lost: it cannot be reached")
+        # A dying process can still accept the second connection, and then it hangs up.
+        assert re.search("lost: it (cannot be reached|hung up)", run.line("device pv711 is lost"))
         run.line("device pv740 is lost: it sent nonsense")
         await_free(confused, "its timer")
         run.line("device pv734 is lost: it hung up, or gave no whole answer")
