@@ -157,9 +157,7 @@ def _revise_loadings(own: Memory, symbols: float, number: int) -> None:
         by_voltage = (column.g + 1 / outlook.bend) * (own.pool.by_p + own.pool.by_q)
         deviations = max(0.0, size - by_voltage) / doubt
         if deviations * deviations / 2 > math.log(tuned.stiffest):
-            column.odds = (
-                math.inf
-            )  # it is sure, and stays so until no branch has been near its limit for long
+            column.odds = math.inf  # and it stays sure until no branch has been near its limit for long
         elif column.odds < math.inf or number > prober.loaded_until + tuned.memory_symbols:
             column.odds = tuned.first_odds * math.exp(deviations * deviations / 2)
         largest = size + tuned.significant * doubt - by_voltage  # that the evidence leaves possible

@@ -2,6 +2,9 @@
 
 The slopes of the voltages and of the head power are those at the start of the run. Those of a loading keep
 their size, but turn with the flow, which the device's telemetry gives.
+
+The slopes of `learned` fade for a voltage that is far above the device's own. True slopes do not, so this
+controller leaves such a voltage out.
 """
 
 import math
@@ -11,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from der_agent.controllers.columns import HEAD_LIMIT, LOADING, Column, Outlook, adopt, set_slopes
+from der_agent.controllers.columns import HEAD_LIMIT, LOADING, UPPER, Column, Outlook, adopt, set_slopes
 from der_agent.controllers.drive import Drive, Moment
 from der_agent.controllers.guard import Guard
 from der_agent.controllers.seam import KernelLaw
@@ -70,6 +73,14 @@ def _look_up(own: Memory, column: Column, device: Telemetry) -> None:
 
 
 @kernel
+def _leave_out_far_voltages(own: Memory) -> None:
+    """Else the fleet absorbs reactive power for one meter that reads too high, and regulators step up."""
+    for column in own.columns:
+        if column.kind == UPPER and column.gap_pu > own.tuned.far_pu:
+            column.heeded = False
+
+
+@kernel
 def decide(own: Memory, seat: Seat, news: News) -> None:
     step = Stepping(
         own.tuned,
@@ -92,6 +103,7 @@ def decide(own: Memory, seat: Seat, news: News) -> None:
             if column.kind == LOADING or (is_new and column.kind != HEAD_LIMIT):
                 _look_up(own, column, seat.device)
         hear(step, seat, news, 0.0, 0.0)
+        _leave_out_far_voltages(own)
         own.agent.slopes_q = own.outlook.q
     finish(step, seat, 0.0, 0.0)
 

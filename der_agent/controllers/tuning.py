@@ -27,7 +27,8 @@ class Tuning:
     retry_s: float = 300.0  # a limit that was given up is tried again this often...
     retry_readings: int = 30  # ...for this long, which ends before a regulator has made many steps against it
     costly: float = 30.0  # a stiffness past which a limit is tried, even if it is only just at its aim
-    near_pu: float = 0.02  # a voltage this far above the device's own gets only its reactive power
+    near_pu: float = 0.02  # a voltage this far above the device's own gets only its reactive power...
+    far_pu: float = 0.03  # ...and, under `model-based`, one this far above gets nothing
 
     # The step.
     trust: float = 0.4  # the weight of a new reading; it tolerates slopes that are four times too small

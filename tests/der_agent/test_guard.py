@@ -123,6 +123,15 @@ def test_reactive_power_does_not_latch_the_regulators_of_ieee_123(shared_data, c
     assert stuck["lowest_pu"] > 0.94
 
 
+@both
+def test_a_meter_that_reads_too_high_does_no_harm_on_ieee_123(shared_data, controller):
+    case = with_faults(real_cases(shared_data)["ieee123-noon"] | {"duration": 600}, "83")["meter 5 % high"]
+    none, found = scored(case, "none"), scored(case, controller)
+    for side in ("over_pu", "under_pu"):
+        assert found[side] <= max(0, none[side]) + 0.003, side
+    assert found["curtailed"] <= 0.04
+
+
 def test_a_loading_is_reported_as_given_up_only_with_evidence(cases):
     elsewhere = cases["overloaded-elsewhere"]
     assert scored(elsewhere | {"duration": 65}, "learned")["given_up"] == []

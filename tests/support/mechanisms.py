@@ -116,6 +116,9 @@ MECHANISMS = [
         _patched(learned, "estimate", _sure),
     ),
     Mechanism("the gap", _FAULTY + "meter 5 % high", "error", {"tuned.apart_pu": 1e9}),
+    Mechanism(
+        "leaving out a far voltage", _FAULTY + "meter 5 % high", "error", {"tuned.far_pu": 1e9}, "model-based"
+    ),
     Mechanism("a larger probe for a loading", "the first car", "loading", {"tuned.unsure_probe": 0}),
     Mechanism("its own probe", "overloaded-by-one", "curtailed", {"fits.own_pull": 0}),
 ]
