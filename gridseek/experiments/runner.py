@@ -26,6 +26,7 @@ from gridseek_common.terminal.console import Progress, say
 from gridseek_common.threads import LIBRARIES
 
 log = logging.getLogger("gridseek")
+MANY_CASES = 100  # from which their check takes long enough to need a word
 
 
 @dataclass(frozen=True)
@@ -100,6 +101,8 @@ def checked(cases: Sequence[Case], setup: Setup) -> list[Point]:
     """Raises for all that is wrong with the folder or with any case, before anything is written."""
     if setup.out:
         store.ensure_usable(Path(setup.out))
+    if setup.progress and len(cases) >= MANY_CASES:
+        say(f"checking {len(cases):,} cases")
     with LIBRARIES:
         return plan(cases, setup.seeds)
 

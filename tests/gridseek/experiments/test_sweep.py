@@ -6,7 +6,7 @@ import pytest
 
 import gridseek
 from gridseek.cli import main
-from gridseek.experiments import plots, workers
+from gridseek.experiments import plots, runner, workers
 from gridseek.experiments.plan import Case, plan
 from gridseek.experiments.point import run_task
 from gridseek.experiments.summary import summarise
@@ -45,6 +45,15 @@ def test_a_row_holds_what_a_single_run_gives(swept):
         0,
         0,
     )
+
+
+@pytest.mark.parametrize(
+    ("count", "progress", "said"), [(2, True, True), (2, False, False), (1, True, False)]
+)
+def test_a_long_check_is_announced(monkeypatch, capsys, count, progress, said):
+    monkeypatch.setattr(runner, "MANY_CASES", 2)
+    runner.checked([Case({}, {"duration": 1})] * count, runner.Setup(1, progress=progress))
+    assert (f"checking {count} cases" in capsys.readouterr().err) == said
 
 
 def test_the_folder_holds_tables_and_figures_and_nothing_a_point(swept):
