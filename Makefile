@@ -7,7 +7,15 @@ BYTECODE = -m compileall -q common coordinator der_agent grid_sim gridseek
 ON_OLDEST = tests/common/test_compiling.py tests/grid_sim/backends/test_pandapower_internals.py \
 	tests/gridseek/experiments/test_python_api.py tests/gridseek/test_envs.py tests/gridseek/sunspec/test_inverter.py
 
-.PHONY: run test test-compose test-oldest lint bench
+# `make test-long` runs these: hours of control, the studies, installs, and processes that are killed.
+LONG = tests/der_agent/test_fault_schedules.py tests/der_agent/test_guard.py tests/der_agent/test_hard_cases.py \
+	tests/der_agent/test_learned.py tests/der_agent/test_mechanisms.py tests/der_agent/test_paper_day.py \
+	tests/der_agent/test_theory.py tests/gridseek/experiments/test_studies.py \
+	tests/gridseek/deploy/test_packaging.py tests/gridseek/deploy/test_launcher_failures.py \
+	tests/gridseek/deploy/test_resume.py tests/gridseek/deploy/test_windows.py \
+	tests/gridseek/experiments/test_sweep_workers.py tests/gridseek/sunspec/test_bench.py
+
+.PHONY: run test test-long test-compose test-oldest lint bench
 
 run: .venv/ready
 	.venv/bin/python $(BYTECODE)
@@ -15,7 +23,11 @@ run: .venv/ready
 
 test: .venv-test/ready
 	.venv-test/bin/python $(BYTECODE)
-	.venv-test/bin/pytest -n 3 --dist loadfile $(ARGS)
+	.venv-test/bin/pytest -n 3 --dist loadfile $(addprefix --ignore=,$(LONG)) $(ARGS)
+
+test-long: .venv-test/ready
+	.venv-test/bin/python $(BYTECODE)
+	.venv-test/bin/pytest -n 3 --dist loadfile $(LONG) $(ARGS)
 
 # On your Docker engine, or else on a private one, which needs root. See CONTRIBUTING.md.
 test-compose: .venv-compose/ready
